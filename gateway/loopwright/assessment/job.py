@@ -28,6 +28,8 @@ class Job:
     weight: float | None = None
     """An engineer's choice, which replaces the setting and is never raised."""
     with_front: bool = False
+    warm: bytes | None = None
+    """Where the last assessment of a live loop ended. It saves time, and need not be stored."""
 
 
 @dataclass(frozen=True)
@@ -38,3 +40,4 @@ class Outcome:
     memory: bytes | None = None
     plots: Plots | None = None
     front: tuple[FrontPoint, ...] = ()
+    warm: bytes | None = None
