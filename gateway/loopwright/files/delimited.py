@@ -18,6 +18,7 @@ _SEPARATORS = "\t;|,"  # a comma is last, as it may be a decimal mark
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "gb18030", "cp932", "cp949", "big5"]
 _WORD = r'"[^"]*"|\S+(?: [(\[][^()\[\]]*[)\]])?'
 _STAMP = r"\d+[-/.]\w+[-/.]\d+ \d+:\S+(?: [AP]M)?"
+_NO_TEXT = "this is not a plain text file; export CSV, xlsx or Parquet"
 
 
 def text_rows(source: str, data: bytes, encoding: str | None, note: Note) -> Iterator[Row]:
@@ -76,6 +77,7 @@ def _width(line: str, separator: str) -> int:
 
 
 def as_utf8(source: str, data: bytes, encoding: str | None, note: Note) -> bytes:
+    """The text, from the encoding that is given, marked or else guessed. Raises InputError."""
     encoding = encoding or marked_encoding(data) or _unmarked_encoding(source, data, note)
     try:
         text = data.decode(encoding)
@@ -85,7 +87,7 @@ def as_utf8(source: str, data: bytes, encoding: str | None, note: Note) -> bytes
             f"{source}: it is not text in {encoding}; give the right --encoding, such as cp1252"
         ) from None
     if b"\0" in data:
-        raise NoLoopError(f"{source}: this is not a plain text file; export CSV, xlsx or Parquet")
+        raise NoLoopError(f"{source}: {_NO_TEXT}")
     return data
 
 
@@ -95,7 +97,7 @@ def _unmarked_encoding(source: str, data: bytes, note: Note) -> str:
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 50:
         return "utf-16-le" if odd > even else "utf-16-be"
     if b"\0" in start.rstrip(b"\0"):
-        raise NoLoopError(f"{source}: this is not a plain text file; export CSV, xlsx or Parquet")
+        raise NoLoopError(f"{source}: {_NO_TEXT}")
     try:
         codecs.decode(data, "utf-8")
     except UnicodeDecodeError as error:

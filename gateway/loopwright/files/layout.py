@@ -7,9 +7,10 @@ import numpy as np
 import polars as pl
 
 from loopwright.errors import InputError
-from loopwright.files import mapping, names, stamps
+from loopwright.files import mapping, names
 from loopwright.files.read_options import Note, ReadOptions
 from loopwright.files.table import MAX_COLUMNS, Column, listed
+from loopwright.files.time_columns import find_time_columns
 from loopwright_models.arrays import Ints
 
 _TAG_WORDS = "tag tagname tagpath varname variable variablename name signal signalname point "
@@ -34,7 +35,7 @@ class Signal:
 
 def find_signals(columns: Sequence[Column], options: ReadOptions, note: Note) -> list[Signal]:
     """Every signal of the table."""
-    times, timed = stamps.find_time_columns(columns, options, note)
+    times, timed = find_time_columns(columns, options, note)
     named = [name for role, name in options.columns.items() if role != "time"]
     wanted = {n for name in named for n in _only(names.matches([c.name for c in columns], name))}
     rest = {

@@ -4,11 +4,11 @@ import math
 import os
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from loopwright.errors import InputError
 from loopwright.files.toml_file import read_toml
-from loopwright.files.validation import explain
+from loopwright.files.validation import validated
 from loopwright_models.plant.discretise import ContinuousProcess
 from loopwright_models.plant.model import Model, Stage
 from loopwright_models.plant.transfer import TransferFunction
@@ -92,7 +92,7 @@ class _ModelFile(_Stage):
 
 def load_model(path: str | os.PathLike[str]) -> Model:
     """The model in a file, at the file's sample time. Raises InputError."""
-    file = _read(path)
+    file = validated(_ModelFile, read_toml(path), path)
     if file.sample_time is None:
         raise InputError(f"{path}: sample_time is missing; add the controller's period in seconds")
     return _build(file, file.sample_time, str(path), disturbances=True)
@@ -104,7 +104,7 @@ def load_model_for(path: str | os.PathLike[str], sample_time: float) -> Model:
     A process given by gain and lags is discretised again where need be. Its disturbance, which
     holds at the file's sample time only, is then left out, to be fitted from the data.
     """
-    file = _read(path)
+    file = validated(_ModelFile, read_toml(path), path)
     ratio = (file.sample_time or 0.0) / sample_time
     multiple = round(ratio)
     if multiple >= 1 and abs(ratio / multiple - 1) <= _SAME_SAMPLE_TIME:
@@ -119,13 +119,6 @@ def load_model_for(path: str | os.PathLike[str], sample_time: float) -> Model:
     delay = max(process.dead_time for process in processes) / sample_time
     multiple = math.floor(delay / MAX_DELAY) + 1
     return _build(file, multiple * sample_time, str(path), disturbances=False)
-
-
-def _read(path: str | os.PathLike[str]) -> _ModelFile:
-    try:
-        return _ModelFile.model_validate(read_toml(path))
-    except ValidationError as error:
-        raise explain(error, _ModelFile, str(path)) from None
 
 
 def _build(file: _ModelFile, sample_time: float, source: str, *, disturbances: bool) -> Model:

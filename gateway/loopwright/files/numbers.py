@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from loopwright.assessment.recording import LARGEST_VALUE
 from loopwright.files.read_options import Note
 from loopwright.files.table import Column, first_true
 from loopwright_models.arrays import Floats
 
-_LARGEST = 1e30  # historians mark bad values with the largest float
 _PARTS = r"^([-+]?[.,]?[0-9](?:[0-9.,]*[0-9.])?(?:[eE][-+]?[0-9]+)?)\s*([^\s0-9.,:#/-][^#]{0,11})?$"
 _EITHER = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 _FORMS = {
@@ -40,7 +40,7 @@ class Numbers:
                 digits = digits.str.replace_all(".", "", literal=True).str.replace(",", ".")
             plain = digits.str.replace_all(",", "").cast(pl.Float64, strict=False)
         values = plain.to_numpy()
-        return np.where(np.abs(values) < _LARGEST, values, np.nan), unit
+        return np.where(np.abs(values) < LARGEST_VALUE, values, np.nan), unit
 
     def _mark(self, column: Column, digits: pl.Series) -> str:
         marked = digits.str.contains("[.,]")

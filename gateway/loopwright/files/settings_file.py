@@ -3,11 +3,9 @@
 from pathlib import Path
 from typing import Literal
 
-from pydantic import ValidationError
-
 from loopwright.assessment.settings import AssessmentSettings
 from loopwright.files.toml_file import read_toml
-from loopwright.files.validation import explain
+from loopwright.files.validation import validated
 
 
 class _SettingsFile(AssessmentSettings):
@@ -16,8 +14,5 @@ class _SettingsFile(AssessmentSettings):
 
 def load_settings(path: Path) -> AssessmentSettings:
     """The settings in a file. Raises InputError."""
-    try:
-        file = _SettingsFile.model_validate(read_toml(path))
-    except ValidationError as error:
-        raise explain(error, _SettingsFile, str(path)) from None
+    file = validated(_SettingsFile, read_toml(path), path)
     return AssessmentSettings(**{key: value for key, value in file if key != "version"})

@@ -15,17 +15,14 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, max_bytes: int, *, fallback: str | None = None) -> str:
-    """The file as UTF-8, or as its byte-order mark says, or else in the `fallback` encoding."""
+def read_text(path: Path, max_bytes: int) -> str:
+    """The file as UTF-8, or as its byte-order mark says."""
     data = read_bytes(path, max_bytes)
-    encoding = marked_encoding(data) or "utf-8-sig"
     try:
-        text = data.decode(encoding)
+        text = data.decode(marked_encoding(data) or "utf-8-sig")
     except UnicodeDecodeError as error:
-        if fallback is None or encoding != "utf-8-sig":
-            line = data.count(b"\n", 0, error.start) + 1
-            raise InputError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
-        text = data.decode(fallback, errors="replace")
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
     if "\0" in text:
         raise InputError(f"{path}: this is not a plain text file; save it as text in UTF-8")
     return text

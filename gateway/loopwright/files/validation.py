@@ -4,10 +4,12 @@ No message repeats a value from the file, because any value may be a misplaced s
 """
 
 import difflib
+import os
 import re
 import typing
 from collections.abc import Iterable, Iterator
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
@@ -15,6 +17,7 @@ from pydantic_core import ErrorDetails
 from loopwright.errors import InputError
 
 Location = tuple[str | int, ...]
+Table = TypeVar("Table", bound=BaseModel)
 _MAX_PROBLEMS = 20
 _MAX_KEY_LENGTH = 60
 _REMEDIES = {
@@ -37,6 +40,16 @@ _KINDS = {
     ("list_type", "tuple_type", "set_type", "frozen_set_type"): "a list in square brackets",
     ("dict_type", "model_type", "model_attributes_type"): "a table of keys",
 }
+
+
+def validated(
+    model: type[Table], table: object, path: str | os.PathLike[str], prefix: Location = ()
+) -> Table:
+    """A table of the file at `path`, where its relative paths start. Raises InputError."""
+    try:
+        return model.model_validate(table, context={"folder": Path(path).absolute().parent})
+    except ValidationError as error:
+        raise explain(error, model, str(path), prefix) from None
 
 
 def explain(

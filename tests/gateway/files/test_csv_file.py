@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from loopwright.assessment.settings import AssessmentSettings
 from loopwright.errors import InputError
 from loopwright.files import table
-from loopwright.files.csv_file import CsvOptions, read_recording
+from loopwright.files.read_options import ReadOptions
+from tests.support.exports import read_recording
 
 STEPS = Path(__file__).parents[3].parent / "shared" / "data" / "steps"
 PLAIN = "time,sp,pv,op\n0,1,1.5,10\n2,1,2.5,20\n4,1,3.5,30\n"
@@ -21,7 +22,7 @@ def read(tmp_path):
     def read(text, encoding="utf-8", sample_time=None, settings=None, **columns):
         path = tmp_path / "loop.csv"
         path.write_bytes(text.encode(encoding))
-        options = CsvOptions(columns, sample_time)
+        options = ReadOptions(columns, sample_time)
         return read_recording(path, options, settings, read.notes.append)
 
     read.notes = []
@@ -220,7 +221,7 @@ def test_any_clock_is_refused_or_keeps_rows_whole_and_in_order(read, intervals):
     ],
 )
 def test_real_recordings(name, columns, sample_time, samples, first_outputs):
-    options = CsvOptions(columns, sample_time if "no_time" in name else None)
+    options = ReadOptions(columns, sample_time if "no_time" in name else None)
     recording = read_recording(STEPS / f"{name}.csv", options)
     assert (recording.sample_time, recording.pv.size) == (sample_time, samples)
     assert recording.op[:2].tolist() == first_outputs
