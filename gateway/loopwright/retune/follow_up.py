@@ -196,9 +196,12 @@ class FollowUp:
         intent = self.way_back(change, order)
         if not (change.restore or change.tracking) and change.pair:
             intent = intent.model_copy(update={"purpose": "switch", "target": change.pair.tracking})
-        await self._intend(intent, "required" if change.restore or change.tracking else "with_room")
+        await self._intend_unasked(
+            intent, "required" if change.restore or change.tracking else "with_room"
+        )
 
-    async def _intend(self, intent: Intent, need: Durability) -> None:
+    async def _intend_unasked(self, intent: Intent, need: Durability) -> None:
+        """With no command to stand for it in the audit trail, it gets an event of its own."""
         event = Event(
             kind="retune",
             action=intent.purpose,
@@ -228,7 +231,7 @@ class FollowUp:
         ):
             why = {"why": "it had kept only a part of the new ones"}
             back = self.way_back(change, change.order.model_copy(update=why))
-            await self._intend(back.model_copy(update={"purpose": "undo"}), "required")
+            await self._intend_unasked(back.model_copy(update={"purpose": "undo"}), "required")
         else:
             await self._let_go(offer.id, change.held, held, alarm=not change.confirmed)
 

@@ -9,7 +9,7 @@ from loopwright.assessment.result import Result
 from loopwright.config.schema import LoopSettings
 from loopwright.plugin.desk import Event
 from loopwright.plugin.status import RetuneState, RetuneStatus
-from loopwright.retune.record import Record, spelt
+from loopwright.retune.record import UNDER_WAY, Record, spelt
 
 Durability = Literal["wanted", "required", "with_room"]
 Keep = Callable[[Record, list[Event], Durability], Awaitable[str | None]]
@@ -22,12 +22,12 @@ def _digest(loop: LoopSettings, keys: set[str]) -> str:
 
 
 class Ledger:
-    """`run_time` is the loop's own clock. `shown` is called after each change."""
+    """`run_time` is the loop's own clock. `changed` is called after each change."""
 
     def __init__(
-        self, loop: LoopSettings, record: Record, keep: Keep, shown: Callable[[], None]
+        self, loop: LoopSettings, record: Record, keep: Keep, changed: Callable[[], None]
     ) -> None:
-        self._loop, self._keep, self._shown = loop, keep, shown
+        self._loop, self._keep, self._changed = loop, keep, changed
         self.record, self.run_time = record, record.run_time
         addresses = sorted((loop.gain_tags | loop.setting_tags).items())
         self.tags = repr((loop.write_back, loop.connection, addresses))
@@ -45,14 +45,14 @@ class Ledger:
         if (problem := await self._keep(record, named, need)) and need != "wanted":
             return problem
         self.record, self.remark, self._lack = record, "", ""
-        self._shown()
+        self._changed()
         return None
 
     def say(self, remark: str) -> None:
         """Show a passing remark."""
         if remark != self.remark:
             self.remark = remark
-            self._shown()
+            self._changed()
 
     def lacks_offer(self, why: str) -> None:
         """Show why advice did not become an offer; empty if there was no such advice."""
@@ -88,12 +88,12 @@ class Ledger:
     def watching(self) -> bool:
         """Whether the controller holds, or may hold, gains that the agent must not leave alone."""
         change = self.record.change
-        return self.state not in ("off", "idle", "offered") or bool(change and change.tracking)
+        return self.state in UNDER_WAY or bool(change and change.tracking)
 
     @property
     def hold(self) -> str:
         """Why no gains are wanted now; empty if they are."""
-        if self.state not in ("off", "idle", "offered"):
+        if self.state in UNDER_WAY:
             return "the last change is not through its probation yet"
         if self.record.change and self.record.change.tracking:
             return "the tracking set of the approved pair is in the controller"

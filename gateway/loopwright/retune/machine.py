@@ -10,7 +10,7 @@ from loopwright.retune.follow_up import FollowUp
 from loopwright.retune.ledger import Ledger
 from loopwright.retune.offers import alike, make_offer
 from loopwright.retune.probation import judge
-from loopwright.retune.record import Evidence, Intent, Order, Values, same, spelt
+from loopwright.retune.record import Evidence, Intent, Offer, Order, Values, same, spelt
 from loopwright.retune.transaction import Controller, UnreachableError
 
 _CHANGED = "the gains changed meanwhile"
@@ -48,7 +48,7 @@ class Retuner:
             why = "The configuration has changed, so its weight holds again."
             reset = Event(kind="retune", action="reweigh", outcome="ended", why=why)
             await ledger.save(reset, weight=None)
-        change, events = record.change, []
+        change = record.change
         if record.tags != ledger.tags and (lost := record.intent or change):
             why = "write_back or the gain tags were changed, so this change is no longer followed."
             if record.intent:
@@ -58,10 +58,10 @@ class Retuner:
                 self._alarm(why)
             else:
                 why += f" It replaced {spelt(lost.offer.before.gains)}."
-            events = [
-                Event(kind="retune", action="write", outcome="unknown", id=lost.offer.id, why=why)
-            ]
-            await ledger.save(*events, intent=None, change=None, note=why)
+            unknown = Event(
+                kind="retune", action="write", outcome="unknown", id=lost.offer.id, why=why
+            )
+            await ledger.save(unknown, intent=None, change=None, note=why)
         elif change and change.pair:
             why = "Switching has ended, as the configuration has changed."
             ended = Event(kind="retune", action="switch", outcome="ended", why=why)
@@ -134,10 +134,14 @@ class Retuner:
             **order.model_dump(),
         )
 
-    async def _approve(self, command: Command, order: Order) -> str:
-        ledger, offer = self._ledger, self._ledger.record.offer
+    def _offer_named_by(self, command: Command) -> Offer:
+        offer = self._ledger.record.offer
         if offer is None or command.id != offer.id:
             raise _RefusedError("no such recommendation is on offer; name the id in offer_id")
+        return offer
+
+    async def _approve(self, command: Command, order: Order) -> str:
+        ledger, offer = self._ledger, self._offer_named_by(command)
         if why := await self._controller.objection(restoring=False):
             raise _RefusedError(why)
         changed = not same(await self._controller.read(), offer.before.gains)
@@ -155,9 +159,7 @@ class Retuner:
         return note
 
     async def _reject(self, command: Command, order: Order) -> str:
-        ledger, offer = self._ledger, self._ledger.record.offer
-        if offer is None or command.id != offer.id:
-            raise _RefusedError("no such recommendation is on offer; name the id in offer_id")
+        ledger, offer = self._ledger, self._offer_named_by(command)
         note = f"{offer.id} was rejected. The next offer waits for a window of new data."
         await ledger.save(
             self._event(command, order),
@@ -211,11 +213,11 @@ class Retuner:
             await self.follow_up.fail(change, "the loop cycles under the tracking set")
         if change is None or not change.on_probation:
             return
-        finding = judge(self._loop, change.offer, evidence, ledger.run_time - change.since)
+        ruling = judge(self._loop, change.offer, evidence, ledger.run_time - change.since)
         await ledger.save(variance_after=evidence.variance)
-        if finding is None:
+        if ruling is None:
             return
-        outcome, why = finding
+        outcome, why = ruling
         if outcome == "failed":
             await self.follow_up.fail(change, why)
             return

@@ -7,7 +7,7 @@ from typing import Literal
 from loopwright.config.schema import LoopSettings
 from loopwright.retune.record import Evidence, Offer
 
-Finding = tuple[Literal["kept", "inconclusive", "failed"], str]
+Ruling = tuple[Literal["kept", "inconclusive", "failed"], str]
 _STANDARD_ERRORS = 3.0  # high, since the question is asked again at every assessment
 _FAR_WORSE = 4.0
 _PATIENCE = 3.0  # probation times to wait for a variance
@@ -38,7 +38,7 @@ def _failure(offer: Offer, after: Evidence, worse: float, over: bool) -> str | N
     return "the error is far larger than it was" if not ratio and raw > _FAR_WORSE else None
 
 
-def judge(loop: LoopSettings, offer: Offer, after: Evidence, served: float) -> Finding | None:
+def judge(loop: LoopSettings, offer: Offer, after: Evidence, served: float) -> Ruling | None:
     """The end of a probation of which `served` seconds have passed; None while it goes on."""
     length = loop.probation_time
     wanted = min(length / loop.sample_time, loop.window_samples) / 2

@@ -6,9 +6,12 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from loopwright.plugin.status import Pair
+from loopwright.plugin.status import Pair, RetuneState
 
 Values = dict[str, float]
+
+UNDER_WAY: tuple[RetuneState, ...] = ("writing", "probation", "restoring")
+"""The states between an approval and its outcome."""
 _TOLERANCE = 1e-5  # a Float holds seven digits, and a value sent as text often six
 
 
