@@ -42,9 +42,8 @@ def _figures(result: Result, plots: Plots) -> dict[str, Json]:
 def _script(text: str) -> tuple[str, str]:
     """A script as the browser will read it, and the hash that alone lets it run."""
     text = text.replace("\r\n", "\n").replace("</script", "<\\/script")
-    return text, "'sha256-" + base64.b64encode(
-        hashlib.sha256(text.encode()).digest()
-    ).decode() + "'"
+    digest = base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()
+    return text, f"'sha256-{digest}'"
 
 
 def _render(entries: Sequence[Entry], problems: Sequence[str]) -> str:

@@ -4,18 +4,21 @@ from collections.abc import Iterable
 from typing import Literal
 
 from loopwright.assessment.result import Result
+from loopwright.report import reasons
 
 Standing = Literal["fault", "degraded", "unknown", "good"]
 NOTHING = "nothing"
+MAKE_A_STEP = "make a setpoint step"
+RECORD_THE_OUTPUT = "record the output too"
 _MOSTLY = 0.5
 _UNMEASURED_WIN = 0.3  # the least that makes a loop degraded at the default threshold
 _TIERS: dict[Standing, int] = {"fault": 0, "degraded": 0, "unknown": 1, "good": 2}
-# What keeps a loop from an index, where only its reason tells.
-_OBSTACLES = {
-    "no setpoint": "record the setpoint too",
-    "not in its normal mode": "record it in its normal mode",
-    "equals the setpoint": "check the setpoint's tag",
-    "seldom at rest": "record a quieter period",
+_REMEDIES: dict[reasons.Obstacle | None, str] = {
+    "no_setpoint": "record the setpoint too",
+    "manual": "record it in its normal mode",
+    "pv_is_sp": "check the setpoint's tag",
+    "restless": "record a quieter period",
+    None: "record for longer",
 }
 _LESSER_ACTIONS = {
     "offset": "check the integral action",
@@ -34,6 +37,16 @@ def kinds_of(result: Result) -> set[str]:
     return {finding.kind for finding in result.findings}
 
 
+def mostly(share: float | None) -> bool:
+    """Whether a symptom holds for more than half of the record."""
+    return (share or 0) > _MOSTLY
+
+
+def mostly_bad_data(result: Result) -> bool:
+    """Whether that is why there is no verdict."""
+    return result.verdict == "unknown" and mostly(result.symptoms.bad_data_share)
+
+
 def fault_of(result: Result) -> str | None:
     """The kind of finding that no gains can mend, and that keeps the loop from its job."""
     symptoms = result.symptoms
@@ -42,7 +55,7 @@ def fault_of(result: Result) -> str | None:
     if result.verdict != "unknown":
         return None  # what was left of the record was enough to judge it
     shares = {"frozen": symptoms.frozen_share, "saturation": symptoms.saturation_share}
-    return next((kind for kind, share in shares.items() if (share or 0) > _MOSTLY), None)
+    return next((kind for kind, share in shares.items() if mostly(share)), None)
 
 
 def standing(result: Result) -> Standing:
@@ -87,7 +100,7 @@ def _before_tuning(result: Result) -> str | None:
         return _LESSER_ACTIONS.get(fault, "check the valve")
     if "compressed" in kinds:
         return "record without compression"
-    if result.verdict == "unknown" and (result.symptoms.bad_data_share or 0) > _MOSTLY:
+    if mostly_bad_data(result):
         return _LESSER_ACTIONS["bad_data"]
     if "gain_mismatch" in kinds:
         return "check the gain tags"
@@ -107,13 +120,12 @@ def next_action(result: Result) -> str:
         return "test the cycle in manual"
     if result.suggested_step:
         if symptoms.travel_per_hour is None:
-            return "record the output too"
-        return f"make a setpoint step of {result.suggested_step:g}"
+            return RECORD_THE_OUTPUT
+        return f"{MAKE_A_STEP} of {result.suggested_step:g}"
     if verdict == "unknown":
         if result.recommendation:
             return "review the recommended gains"
-        obstacles = (action for words, action in _OBSTACLES.items() if words in result.reason)
-        return next(obstacles, "record for longer")
+        return _REMEDIES[reasons.obstacle(result)]
     if action := next((action for kind, action in _LESSER_ACTIONS.items() if kind in kinds), None):
         return action
     if verdict == "degraded":

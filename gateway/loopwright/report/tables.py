@@ -4,13 +4,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
+from loopwright.assessment.recording import OWN_FORM_ROLES
 from loopwright.assessment.result import GainSet, Interval, Result, StageSummary
 from loopwright.assessment.units import UNNAMED, Units, per
 from loopwright.report.quantities import between, duration, number, percent
 from loopwright.report.wording import misled, sentence
 
 Row = tuple[str, ...]
-_TERMS = ("proportional", "integral", "derivative")
 _ENTERED_DIGITS = 6
 _RECOVERED_DIGITS = 3
 _K_DIGITS = 7  # the integral action is a small difference of the k-gains
@@ -68,7 +68,7 @@ def _own_form(
     rows: list[Row] = []
     recovered = result.gains_source == "recovered"
     named = units.settings(known.form, known.units, cascade=result.cascade, inner=inner)
-    for term, unit in zip(_TERMS, named, strict=True):
+    for term, unit in zip(OWN_FORM_ROLES, named, strict=True):
         cells = []
         for name, own in forms.items():
             digits = _RECOVERED_DIGITS if recovered and name == "Present" else _ENTERED_DIGITS

@@ -3,7 +3,7 @@
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
 from loopwright.assessment.units import UNNAMED
-from loopwright.report import look, quantities, ranking, tables, wording
+from loopwright.report import look, quantities, ranking, reasons, tables, wording
 
 
 def templates(*packages: str) -> Environment:
@@ -21,6 +21,7 @@ def templates(*packages: str) -> Environment:
         look=look,
         quantities=quantities,
         ranking=ranking,
+        reasons=reasons,
         tables=tables,
         wording=wording,
         units=UNNAMED,

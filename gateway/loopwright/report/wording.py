@@ -5,13 +5,18 @@ from collections.abc import Sequence
 
 from loopwright.assessment.plots import Plots, Unused
 from loopwright.assessment.result import MultiStage, Result
+from loopwright.report import reasons
 from loopwright.report.quantities import duration, number, percent, to_win
 from loopwright.report.ranking import (
+    MAKE_A_STEP,
     NOTHING,
+    RECORD_THE_OUTPUT,
     Standing,
     cycle_to_win,
     fault_of,
     kinds_of,
+    mostly,
+    mostly_bad_data,
     next_action,
     standing,
 )
@@ -62,8 +67,6 @@ _FAULTS = {
     "frozen": "the measurement does not move",
     "saturation": "the output is mostly at a limit, where no gains can help",
 }
-_WITHHELD = "no gains are recommended, as "
-_MOSTLY = 0.5
 
 
 def sentence(words: str) -> str:
@@ -83,7 +86,7 @@ def finding_title(kind: str) -> str:
 
 def main_finding(result: Result) -> str:
     """The heading that best explains the verdict; causes come before their symptoms."""
-    if next_action(result) == "record the output too":
+    if next_action(result) == RECORD_THE_OUTPUT:
         return "No output"
     seen = [finding.kind for finding in result.findings]
     kind = fault_of(result) or next((k for k in (*_CAUSES, *seen) if k in seen), None)
@@ -91,7 +94,7 @@ def main_finding(result: Result) -> str:
         return finding_title(kind)
     if result.verdict == "degraded":
         return "Poorly tuned"
-    return "No setpoint" if "no setpoint" in result.reason else ""
+    return "No setpoint" if reasons.obstacle(result) == "no_setpoint" else ""
 
 
 def headline(results: Sequence[Result]) -> str:
@@ -120,7 +123,8 @@ def work_list(ranked: Sequence[Result]) -> dict[str, list[Result]]:
     for result in ranked:
         if (action := next_action(result)) != NOTHING:
             # Steps differ in size, but are one kind of job.
-            jobs.setdefault(sentence(action.split(" of ")[0]), []).append(result)
+            job = MAKE_A_STEP if action.startswith(MAKE_A_STEP) else action
+            jobs.setdefault(sentence(job), []).append(result)
     return jobs
 
 
@@ -155,7 +159,7 @@ def _lacks(result: Result, plots: Plots | None) -> str | None:
     """What the record lacks that any model needs."""
     if fault_of(result) == "frozen":
         return _FAULTS["frozen"]
-    if result.verdict == "unknown" and (result.symptoms.bad_data_share or 0) > _MOSTLY:
+    if mostly_bad_data(result):
         return "most samples are missing or bad"
     if plots and "op" not in plots.trends.signals:
         return "the controller's output was not recorded"
@@ -168,10 +172,10 @@ def why_no_index(result: Result, plots: Plots | None) -> str:
         return cause
     if fault := fault_of(result):
         return _FAULTS[fault]
-    if "no setpoint" in result.reason or (plots and "sp" not in plots.trends.signals):
+    if reasons.obstacle(result) == "no_setpoint" or (plots and "sp" not in plots.trends.signals):
         return "no setpoint was recorded"
     if not result.variance:
-        if (result.symptoms.manual_share or 0) > _MOSTLY:
+        if mostly(result.symptoms.manual_share):
             return "the loop was not in its normal mode"
         return "the record shows too little of the loop holding a steady setpoint"
     if result.model is None:
@@ -194,8 +198,8 @@ def why_no_advice(result: Result, plots: Plots | None) -> str:
         return _FAULTS[fault]
     if cause := misled(result) or _lacks(result, plots):
         return cause
-    if _WITHHELD in result.reason:
-        return result.reason.partition(_WITHHELD)[2].rstrip(".")
+    if why := reasons.withheld(result):
+        return why
     kinds = kinds_of(result)
     if "gain_mismatch" in kinds:
         return "the gain tags and the data disagree"
@@ -210,7 +214,7 @@ def why_no_advice(result: Result, plots: Plots | None) -> str:
 
 def why_no_present_gains(result: Result) -> str:
     """For where `result.present` is None."""
-    if (result.symptoms.manual_share or 0) > _MOSTLY:
+    if mostly(result.symptoms.manual_share):
         return "they cannot be read from a loop in manual"
     return "neither the recording's columns nor the output's moves settle them"
 
