@@ -128,7 +128,8 @@ async def loops(
     console: Ours, search: Text = "", area: Text = "", show: Show = "all"
 ) -> list[LoopSummary]:
     """Worst first."""
-    return console.overview.loops(search, area, show)
+    listing = await console.overview.listing()
+    return [row.summary for row in listing.matching(search, area).worst_first(show)]
 
 
 @reading.get("/loops/{name:path}")
@@ -137,7 +138,7 @@ async def one_loop(name: str, console: Ours) -> LoopDetail:
     loop, report = console.loop(name), console.agent.board.reports[name]
     record = loop.supervisor.ledger.record
     return LoopDetail(
-        summary=console.overview.of(name),
+        summary=console.overview.of(name).summary,
         result=report.result,
         status=report.status,
         approval=previews.approval(loop.settings, record),

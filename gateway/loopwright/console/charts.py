@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
 from datetime import datetime
 from functools import lru_cache, partial
 from sqlite3 import Connection
@@ -20,7 +19,7 @@ from loopwright.report.canvas import Json
 from loopwright.sampling.resample import resample
 from loopwright.sampling.window import Snapshot
 from loopwright.store import audit, history
-from loopwright.workers.pool import WorkerError
+from loopwright.workers.pool import Pool, WorkerError
 
 HISTORY_POINTS = 2016  # a week at the usual interval
 _SECONDS_BETWEEN_TRENDS = 4
@@ -28,13 +27,20 @@ _FRONT_LIFETIME = 3600.0
 _unpacked = lru_cache(maxsize=16)(Plots.unpacked)
 
 
-@dataclass
 class Front:
-    """`points` is None while they are being worked out."""
+    """Worked out from when it is made. `points` is None until `work` has ended."""
 
-    begun: float
-    points: tuple[FrontPoint, ...] | None = None
-    problem: str = ""
+    def __init__(self, loop: LiveLoop, pool: Pool) -> None:
+        self.begun, self.problem = now(), ""
+        self.points: tuple[FrontPoint, ...] | None = None
+        self.work = asyncio.create_task(self._work_out(loop, pool))
+
+    async def _work_out(self, loop: LiveLoop, pool: Pool) -> None:
+        try:
+            self.points = await loop.front(pool)
+            self.problem = "" if self.points else "the data give no model to tune safely on"
+        except WorkerError as error:
+            self.points, self.problem = (), str(error)
 
 
 def plots_of(loop: LiveLoop) -> Plots | None:
@@ -70,7 +76,6 @@ class Charts:
     def __init__(self, agent: AgentView) -> None:
         self._agent, self._turn = agent, asyncio.Lock()
         self._fronts: WeakKeyDictionary[LiveLoop, Front] = WeakKeyDictionary()
-        self._working: set[asyncio.Task[None]] = set()
 
     def front(self, loop: LiveLoop) -> Front | None:
         """The last that was asked for, unless it is old."""
@@ -79,27 +84,14 @@ class Charts:
 
     async def work_out_front(self, loop: LiveLoop) -> Front:
         """In a worker. Whoever asks meanwhile shares the job."""
-        name = loop.settings.name
-        if (front := self.front(loop)) is None or front.points is not None:
-            front = self._fronts[loop] = Front(now())
-            task = asyncio.create_task(self._fill(front, loop), name=name)
-            self._working.add(task)
-            task.add_done_callback(self._working.discard)
-        await asyncio.wait([task for task in self._working if task.get_name() == name])
+        front = self._fronts.get(loop)
+        if front is None or front.work.done():
+            front = self._fronts[loop] = Front(loop, self._agent.pool)
+        await asyncio.shield(front.work)
         return front
 
-    async def _fill(self, front: Front, loop: LiveLoop) -> None:
-        try:
-            front.points = await loop.front(self._agent.pool)
-            front.problem = "" if front.points else "the data give no model to tune safely on"
-        except WorkerError as error:
-            front.points, front.problem = (), str(error)
-
     def _recipes(self, loop: LiveLoop) -> dict[str, Callable[[], Json]]:
-        result, units = (
-            self._agent.board.reports[loop.settings.name].result,
-            loop.settings.units,
-        )
+        result, units = self._agent.board.reports[loop.settings.name].result, loop.settings.units
         plots, front = plots_of(loop), self.front(loop)
         recipes = figures.recipes(result, plots, units) if plots else {}
         if front and front.points:

@@ -1,9 +1,11 @@
 """Every loop in a line, worst first."""
 
+import asyncio
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import chain
 from typing import Literal
 
 from pydantic import BaseModel, Field
@@ -16,9 +18,11 @@ from loopwright.plugin.interface import DataState
 from loopwright.plugin.status import RetuneState
 from loopwright.report import ranking, wording
 from loopwright.report.quantities import date_of
+from loopwright.retune.record import UNDER_WAY
 
 Show = Literal["all", "alarms", "offers", "poor", "unknown", "good", "no_data"]
 _CALLING = ("unacknowledged", "acknowledged", "returned")
+_ROWS_A_TURN = 50
 
 
 class LoopSummary(BaseModel):
@@ -47,7 +51,7 @@ class LoopSummary(BaseModel):
     offer_held: str = Field(description="Why the offer cannot be approved just now")
 
 
-SHOWN: dict[Show, Callable[[LoopSummary], bool]] = {
+_FILTERS: dict[Show, Callable[[LoopSummary], bool]] = {
     "all": lambda each: True,
     "alarms": lambda each: any(alarm.state in _CALLING for alarm in each.alarms),
     "offers": lambda each: bool(each.offer_id) and not each.offer_held,
@@ -59,7 +63,10 @@ SHOWN: dict[Show, Callable[[LoopSummary], bool]] = {
 
 
 @dataclass(frozen=True)
-class _Row:
+class Row:
+    """A loop's summary, with what it was made of, and what it is ranked and found by."""
+
+    loop: LiveLoop
     report: Report
     summary: LoopSummary
     place: tuple[int, bool, float, float, str]
@@ -71,9 +78,9 @@ def _next_action(loop: LiveLoop, report: Report) -> str:
     if report.data != "live":
         return "check the link and the tags" if report.data == "lost" else ""
     action = ranking.next_action(report.result)
-    if action.startswith("make a setpoint step"):
+    if action.startswith(ranking.MAKE_A_STEP):
         return action + loop.settings.units.suffix("pv")
-    on_trial = report.status.retune.state in ("writing", "probation", "restoring")
+    on_trial = report.status.retune.state in UNDER_WAY
     return "" if action == ranking.NOTHING or on_trial else action
 
 
@@ -86,7 +93,7 @@ def _offer_held(report: Report) -> str:
     return "out of normal mode" if suppressed else ""
 
 
-def _row(loop: LiveLoop, report: Report) -> _Row:
+def _row(loop: LiveLoop, report: Report) -> Row:
     settings, result, status = loop.settings, report.result, report.status
     indices = ("index", "index_interval", "attainable_index", "attainable_interval")
     summary = LoopSummary(
@@ -114,47 +121,63 @@ def _row(loop: LiveLoop, report: Report) -> _Row:
         place = 0, False, -settings.importance  # as bad as no control at all
     elif any(alarm.active for alarm in status.alarms):
         place = 0, False, place[2]
-    kinds = frozenset(show for show, applies in SHOWN.items() if applies(summary))
+    kinds = frozenset(show for show, applies in _FILTERS.items() if applies(summary))
     text = " ".join((settings.name, settings.description, settings.area, summary.main_finding))
-    return _Row(
-        report, summary, (*place, -settings.importance, settings.name), kinds, text.casefold()
-    )
+    order = (*place, -settings.importance, settings.name)
+    return Row(loop, report, summary, order, kinds, text.casefold())
+
+
+@dataclass(frozen=True)
+class Listing:
+    """Rows to narrow down, count and rank."""
+
+    rows: list[Row]
+
+    def matching(self, search: str, area: str) -> "Listing":
+        """Those in `area`, if one is named, that have every word of `search`."""
+        rows = [row for row in self.rows if row.summary.area == area] if area else self.rows
+        for word in search.casefold().split():
+            rows = [row for row in rows if word in row.text]
+        return Listing(rows)
+
+    def worst_first(self, show: Show) -> list[Row]:
+        """Those of one kind."""
+        return sorted((row for row in self.rows if show in row.kinds), key=lambda row: row.place)
+
+    def counts(self) -> Counter[Show]:
+        """How many there are of each kind."""
+        return Counter(chain.from_iterable(row.kinds for row in self.rows))
+
+    def areas(self) -> list[str]:
+        """Those that have a loop."""
+        return sorted({row.summary.area for row in self.rows} - {""})
 
 
 class Overview:
-    """A loop's line is made again only when its report has changed."""
+    """A loop's row is made again only when its report has changed."""
 
     def __init__(self, agent: AgentView) -> None:
         self._agent = agent
-        self._rows: dict[str, _Row] = {}
+        self._rows: dict[str, Row] = {}
 
-    def _current(self, name: str) -> _Row:
-        row, report = self._rows.get(name), self._agent.board.reports[name]
-        if row is None or row.report is not report:
-            row = self._rows[name] = _row(self._agent.loops[name], report)
+    def of(self, name: str) -> Row:
+        """One loop's."""
+        row = self._rows.get(name)
+        loop, report = self._agent.loops[name], self._agent.board.reports[name]
+        if row is None or row.report is not report or row.loop is not loop:
+            row = self._rows[name] = _row(loop, report)
         return row
 
-    def _matching(self, search: str, area: str) -> list[_Row]:
-        rows = [
-            row for row in map(self._current, self._agent.loops) if area in ("", row.summary.area)
-        ]
-        for word in search.casefold().split():
-            rows = [row for row in rows if word in row.text]
-        return rows
-
-    def of(self, name: str) -> LoopSummary:
-        """One loop's."""
-        return self._current(name).summary
-
-    def loops(self, search: str = "", area: str = "", show: Show = "all") -> list[LoopSummary]:
-        """Those in `area` that have every word of `search`."""
-        rows = [row for row in self._matching(search, area) if show in row.kinds]
-        return [row.summary for row in sorted(rows, key=lambda row: row.place)]
-
-    def counts(self, search: str = "", area: str = "") -> Counter[Show]:
-        """How many of them each choice of `show` would leave."""
-        return Counter(kind for row in self._matching(search, area) for kind in row.kinds)
-
-    def areas(self) -> list[str]:
-        """All that are configured."""
-        return sorted({loop.settings.area for loop in self._agent.loops.values()} - {""})
+    async def listing(self) -> Listing:
+        """Every loop's. Thousands may have changed, so the agent gets its turn in between."""
+        rows, made = [], 0
+        for name in list(self._agent.loops):
+            if name not in self._agent.loops:  # a reload came in between
+                continue
+            known = self._rows.get(name)
+            rows.append(self.of(name))
+            if rows[-1] is not known and not (made := made + 1) % _ROWS_A_TURN:
+                await asyncio.sleep(0)
+        for name in self._rows.keys() - self._agent.loops.keys():
+            del self._rows[name]
+        return Listing(rows)

@@ -15,7 +15,7 @@ from loopwright.console.api import EventNumber, Text
 from loopwright.console.charts import plots_of
 from loopwright.console.context import CSRF_HEADER, Console, Ours, Reader
 from loopwright.console.health import health_of
-from loopwright.console.overview import Show
+from loopwright.console.overview import Listing, Show
 from loopwright.console.sessions import Visitor
 from loopwright.plugin import now
 from loopwright.plugin.desk import AlarmName
@@ -46,12 +46,14 @@ def _render(template: str, **values: Any) -> str:
     return _TEMPLATES.get_template(template).render(values)
 
 
-def _page(template: str, console: Console, visitor: Visitor, at: Request, **values: Any) -> str:
+def _page(
+    template: str, console: Console, visitor: Visitor, at: Request, listing: Listing, **values: Any
+) -> str:
     return _render(
         template,
         visitor=visitor,
         health=health_of(console.agent),
-        totals=console.overview.counts(),
+        totals=listing.counts(),
         now=now(),
         path=at.url.path,
         login=_login_link(at),
@@ -88,22 +90,24 @@ async def overview_page(
     page: Annotated[int, Query(ge=1)] = 1,
 ) -> str:
     """All loops, worst first."""
-    loops = console.overview.loops(search, area, show)
+    listing = await console.overview.listing()
+    matching = listing.matching(search, area)
+    loops = matching.worst_first(show)
     pages = max(1, math.ceil(len(loops) / ROWS_A_PAGE))
     first = (min(page, pages) - 1) * ROWS_A_PAGE
-    shown = loops[first : first + ROWS_A_PAGE]
     return _page(
         "overview.html",
         console,
         visitor,
         request,
-        rows=[(each, console.agent.loops[each.loop]) for each in shown],
+        listing,
+        rows=[(row.summary, row.loop) for row in loops[first : first + ROWS_A_PAGE]],
         matching=len(loops),
         first=first,
         page=min(page, pages),
         pages=pages,
-        counts=console.overview.counts(search, area),
-        areas=console.overview.areas(),
+        counts=matching.counts(),
+        areas=listing.areas(),
         query={"search": search, "area": area, "show": show},
     )
 
@@ -127,14 +131,16 @@ async def loop_page(name: Text, console: Ours, visitor: Reader, request: Request
     """One loop. Its name is in the query, where no browser takes it for a path."""
     read = partial(audit.latest, count=_EVENTS_OF_A_LOOP, loop=name)
     events = await console.agent.store.disk.call(read)
+    listing = await console.overview.listing()
     loop = console.loop(name)
     return _page(
         "one_loop.html",
         console,
         visitor,
         request,
+        listing,
         events=events,
-        summary=console.overview.of(name),
+        summary=console.overview.of(name).summary,
         last_pv=loop.inputs.last_pv,
         latest={role: v for role, v in loop.inputs.latest.items() if math.isfinite(v)},
         plots=plots_of(loop),
@@ -176,12 +182,13 @@ async def audit_page(
     events = await console.agent.store.disk.call(read)
     shown = events[:ROWS_A_PAGE]
     older = shown[-1].number if len(events) > ROWS_A_PAGE else None
+    values = {"events": shown, "name": loop, "before": before, "older": older}
     return _page(
-        "audit.html", console, visitor, request, events=shown, name=loop, before=before, older=older
+        "audit.html", console, visitor, request, await console.overview.listing(), **values
     )
 
 
 @router.get("/health")
 async def health_page(console: Ours, visitor: Reader, request: Request) -> str:
     """Links and workers."""
-    return _page("health.html", console, visitor, request)
+    return _page("health.html", console, visitor, request, await console.overview.listing())

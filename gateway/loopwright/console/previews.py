@@ -2,22 +2,21 @@
 
 from pydantic import BaseModel, Field
 
+from loopwright.assessment.recording import OWN_FORM_ROLES
 from loopwright.config.schema import LoopSettings
 from loopwright.plugin.status import Pair
-from loopwright.retune.record import Record, Values, close
-
-_TERMS = ("proportional", "integral", "derivative")
+from loopwright.retune.record import Record, Values
 
 
 class TagWrite(BaseModel):
-    """One gain tag. Where `written` is false it has the value already, and is left alone."""
+    """One gain tag."""
 
     role: str
     address: str
     unit: str
     present: float
     new: float
-    written: bool
+    written: bool = Field(description="True even if it has the value: a set is written whole")
 
 
 class Preview(BaseModel):
@@ -33,11 +32,11 @@ class Preview(BaseModel):
 
 def _unit(loop: LoopSettings, role: str) -> str:
     inner = role.startswith("inner_") or role in ("k6", "k7")
-    if (term := role.removeprefix("inner_")) not in _TERMS:
+    if (term := role.removeprefix("inner_")) not in OWN_FORM_ROLES:
         return loop.units.gain(cascade=loop.cascade, inner=inner)
     form = (loop.inner_controller if inner else loop.controller).build()
     units = loop.units.settings(form.form, form.units, cascade=loop.cascade, inner=inner)
-    return units[_TERMS.index(term)]
+    return units[OWN_FORM_ROLES.index(term)]
 
 
 def _preview(loop: LoopSettings, offer_id: str, held: Values, new: Values) -> Preview:
@@ -49,7 +48,7 @@ def _preview(loop: LoopSettings, offer_id: str, held: Values, new: Values) -> Pr
             unit=_unit(loop, role),
             present=held[role],
             new=value,
-            written=bool(retuning.write_tags) or not close(value, held[role]),
+            written=True,
         )
         for role, value in new.items()
     ]

@@ -10,6 +10,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from loopwright.config.schema import LoopSettings
 from loopwright.console import previews
 from loopwright.retune.record import Evidence, Offer, Record
+from tests.gateway.retune.bench import Bench
 from tests.support.agent import loop_table
 from tests.support.console import with_console
 from tests.support.quick_agent import NEW, OLD, ScriptedPool, scripted
@@ -171,3 +172,11 @@ def test_a_preview_names_the_staging_area_and_the_controllers_units():
     shown = [(tag.address, tag.unit, tag.written) for tag in preview.tags]
     assert shown == [("I", "min", True), ("P", "(kg/h)/°C", True)]
     assert preview.commit == ("load",)
+
+
+async def test_a_preview_owns_up_to_a_tag_that_is_written_with_the_value_that_it_has():
+    bench = await Bench().start()
+    await bench.assess(NEW | {"k3": OLD["k3"]})
+    preview = previews.approval(bench.loop, bench.ledger.record)
+    await bench.give("approve", id=preview.id)
+    assert bench.plc.writes == [(tag.role, tag.new) for tag in preview.tags if tag.written]
