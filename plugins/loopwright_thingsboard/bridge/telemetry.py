@@ -39,8 +39,8 @@ def _at(value: Any, *path: str | int) -> Any:
     return NO_VALUE if value is None else value
 
 
-def _advice(recommendation: Values | None) -> str:
-    if not recommendation:
+def _advice(result: Values) -> str:
+    if not (recommendation := result["recommendation"]):
         return NO_VALUE
     own = [
         f"{prefix}{term} {form[term]:.6g} {unit}"
@@ -48,8 +48,7 @@ def _advice(recommendation: Values | None) -> str:
         if (form := recommendation[f"{prefix}controller"])
         for term, unit in zip(_TERMS, form["units"], strict=True)
     ]
-    gains = recommendation["gains"]
-    numbered = enumerate(gains, 4 if len(gains) == 4 else 1)
+    numbered = enumerate(recommendation["gains"], 4 if result["cascade"] else 1)
     return "; ".join(own or (f"k{number} {gain:.6g}" for number, gain in numbered))
 
 
@@ -76,7 +75,7 @@ def telemetry(loop: Values) -> Values:
     return values | {
         "agent": "online",
         "findings": ",".join(finding["kind"] for finding in loop["result"]["findings"]),
-        "recommendation": _advice(loop["result"]["recommendation"]),
+        "recommendation": _advice(loop["result"]),
         "offer": _writes(loop["approval"]),
         "rollback": _writes(loop["rollback"]),
     }

@@ -13,6 +13,7 @@ from collections import defaultdict
 from concurrent.futures import Future
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
+from urllib.parse import quote
 
 import pytest
 
@@ -21,7 +22,7 @@ from loopwright_thingsboard.bridge.client import Client
 from loopwright_thingsboard.bridge.commands import MAX_WAITING, Commands
 from loopwright_thingsboard.bridge.mirror import Mirror
 from loopwright_thingsboard.bridge.settings import Settings, SettingsError
-from loopwright_thingsboard.bridge.telemetry import withdrawal
+from loopwright_thingsboard.bridge.telemetry import telemetry, withdrawal
 from tests.support.console import with_console
 from tests.support.quick_agent import OLD
 from tests.support.rig import PASSWORD, trail, writable_loop
@@ -76,6 +77,7 @@ async def test_keys_are_the_result_tags_and_all_can_be_withdrawn(plant, parts, t
         ours = parts(agent.url, known=["Old"])
         await to_thread(ours.mirror.poll)
         tags = agent.board.reports[name].tags()
+        detail = (await agent.web.get(f"/api/loops/{quote(name, safe='')}")).json()
     device = dict(ours.devices[name])
     own = {"agent", "assessed", "next_action", "recommendation", "offer", "rollback", "rollback_id"}
     assert device.keys() - tags.keys() == own
@@ -83,6 +85,8 @@ async def test_keys_are_the_result_tags_and_all_can_be_withdrawn(plant, parts, t
         assert device[key] == pytest.approx("" if tags[key] is None else tags[key]), key
     assert len(repr(device["index"]).partition(".")[2]) <= 16
     assert device["recommendation"] == "k1 4.6; k2 -5.1; k3 0.7"
+    detail["result"]["cascade"] = True  # with a P controller inside, it has three gains too
+    assert telemetry(detail)["recommendation"] == "k4 4.6; k5 -5.1; k6 0.7"
     assert all("alarm_" in key for key in device.keys() - withdrawal("").keys())
     assert "no such loop" in ours.devices["Old"]["reason"]
     page = (ROOT / "docs/thingsboard.md").read_text()
