@@ -11,10 +11,10 @@ from tests.support.waiting import PATIENCE, free_port, need_peer
 _SCRIPTS = Path(__file__).with_name("node_opcua")
 
 
-def _command(script, options):
-    installed = shutil.which("node") and (_SCRIPTS / "node_modules" / "node-opcua").exists()
-    need_peer(installed, "node-opcua is not installed: run npm install in tests/support/node_opcua")
-    return ["node", _SCRIPTS / script, json.dumps(options)]
+def node_command(script, *arguments, package="node-opcua"):
+    installed = shutil.which("node") and (_SCRIPTS / "node_modules" / package).exists()
+    need_peer(installed, f"{package} is not installed: run npm install in tests/support/node_opcua")
+    return ["node", _SCRIPTS / script, *arguments]
 
 
 def node_id(tag):
@@ -26,7 +26,7 @@ def node_client(**options):
 
     With `user` and `password` it refreshes and acknowledges the conditions instead.
     """
-    command = _command("client.js", options)
+    command = node_command("client.js", json.dumps(options))
     done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
     return json.loads(done.stdout.rpartition("ANSWER ")[2].splitlines()[0])
 
@@ -41,9 +41,11 @@ class NodeServer:
     def start(self, tags, **options):
         """`tags` gives each tag's value, or its type and value. See server.js for the options."""
         options |= {"port": self.port, "pki": str(self.pki), "tags": tags}
-        self.process = subprocess.Popen(
-            _command("server.js", options), stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
-        )
+        return self._launch("server.js", json.dumps(options))
+
+    def _launch(self, script, argument):
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        self.process = subprocess.Popen(node_command(script, argument), text=True, **pipes)
         self.certificate = Path(self._answer())
         return self
 

@@ -19,7 +19,7 @@ from tests.support.agent import table
 from tests.support.node_server import NodeServer, node_id
 from tests.support.quick_agent import OLD, ScriptedPool
 from tests.support.rig import PASSWORD, STEADY, add_users, running, writable_loop
-from tests.support.waiting import PATIENCE
+from tests.support.waiting import PATIENCE, eventually
 
 WRONG = 666.0
 _ADDRESSES = {"A": node_id("A.{}"), "B": "ns=2;s=B.{}", "C": node_id("C.{}")}
@@ -31,10 +31,7 @@ def _tags(loops, value=None):
 
 
 async def until(condition):
-    async with asyncio.timeout(PATIENCE):
-        while not (found := condition()):  # noqa: ASYNC110
-            await asyncio.sleep(0.02)
-    return found
+    return await eventually(condition, PATIENCE)
 
 
 class Plant:

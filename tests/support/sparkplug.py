@@ -1,16 +1,13 @@
 """An edge node and a host application whose payloads are those of npm's sparkplug-payload."""
 
 import json
-import shutil
 import subprocess
 import threading
 import time
-from pathlib import Path
 
 from tests.support.mosquitto import Subscriber
-from tests.support.waiting import need_peer
+from tests.support.node_server import node_command
 
-_SCRIPTS = Path(__file__).with_name("node_opcua")
 REBIRTH = "Node Control/Rebirth"
 
 
@@ -28,10 +25,9 @@ def _milliseconds():
 
 class Tahu:
     def __init__(self):
-        installed = shutil.which("node") and (_SCRIPTS / "node_modules/sparkplug-payload").exists()
-        need_peer(installed, "run npm install in tests/support/node_opcua")
+        command = node_command("sparkplug.js", package="sparkplug-payload")
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        self._process = subprocess.Popen(["node", _SCRIPTS / "sparkplug.js"], text=True, **pipes)
+        self._process = subprocess.Popen(command, text=True, **pipes)
         self._turn = threading.Lock()
 
     def encode(self, metrics, **fields):

@@ -34,8 +34,8 @@ def wait_for(condition, context=lambda: "", patience=PATIENCE):
     return found
 
 
-async def eventually(condition):
-    async with asyncio.timeout(30):
+async def eventually(condition, patience=30):
+    async with asyncio.timeout(patience):
         while not (found := condition()):  # noqa: ASYNC110
             await asyncio.sleep(0.02)
     return found

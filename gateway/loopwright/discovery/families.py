@@ -32,8 +32,10 @@ TARGET_MODES = _names(
 )
 STAGED_GAINS = _names("ctrlparamsbackupgain")
 VALVE_BLOCK = _names("readback ioout")
-UNITS = {"pv": _names("pvengineeringunits pvscaleunits"), "op": _names("opengineeringunits")}
-UNITS["op"] += _names("outengineeringunits outscaleunits")
+UNITS = {
+    "pv": _names("pvengineeringunits pvscaleunits"),
+    "op": _names("opengineeringunits outengineeringunits outscaleunits"),
+}
 PV_RANGE = "pveurange"
 
 

@@ -1,6 +1,5 @@
 """A block's members with the values that they hold now."""
 
-import math
 from collections.abc import Mapping
 
 from loopwright.assessment.controller import plain_mode
@@ -65,5 +64,4 @@ class Members:
 def number_in(reading: Reading) -> float | None:
     """None if the agent could not use it as a number."""
     value = plain_mode(reading.value)
-    usable = isinstance(value, float) and math.isfinite(value) and abs(value) <= LARGEST_VALUE
-    return value if usable and isinstance(value, float) else None
+    return value if isinstance(value, float) and abs(value) <= LARGEST_VALUE else None

@@ -1,14 +1,9 @@
 """Blocks as their vendors name them, and a node-opcua server that shows them."""
 
 import json
-import shutil
-import subprocess
-from pathlib import Path
 
 from tests.support.node_server import NodeServer
-from tests.support.waiting import need_peer
 
-SCRIPT = Path(__file__).parents[2] / "support" / "node_opcua" / "tree_server.js"
 SIGNALS = {"SP": 50, "PV": 49.5, "OP": 31}
 HOSTILE = "x\"\n[[loops]]\nwrite_back = true # {tag} \\ ' \x7f\u2028 °"
 
@@ -79,12 +74,6 @@ PLANT = {
 
 class TreeServer(NodeServer):
     def start(self, namespaces, **options):
-        installed = shutil.which("node") and (SCRIPT.parent / "node_modules").exists()
-        need_peer(installed, f"node-opcua is not installed: run npm install in {SCRIPT.parent}")
         options |= {"port": self.port, "pki": str(self.pki), "namespaces": namespaces}
         (file := self.pki.with_suffix(".json")).write_text(json.dumps(options))
-        self.process = subprocess.Popen(
-            ["node", SCRIPT, file], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
-        )
-        self.certificate = Path(self._answer())
-        return self
+        return self._launch("tree_server.js", file)
