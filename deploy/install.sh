@@ -24,10 +24,13 @@ refuse() {
 umask 022 # the agent's user has to read all of it
 trap 'rm -rf "$target"' EXIT
 "$python" -m venv --without-pip "$target"
+wanted=loopwright
+set -- "$wheels"/distributed-*.whl
+[ ! -e "$1" ] || wanted='loopwright[cluster]'
 set -- "$wheels"/pip-*.whl
 # No setting of this machine may add an index or another folder.
 PIP_CONFIG_FILE=/dev/null "$target/bin/python" -I "$1/pip" --isolated install --quiet \
-    --disable-pip-version-check --no-cache-dir --no-index --find-links "$wheels" loopwright pip ||
+    --disable-pip-version-check --no-cache-dir --no-index --find-links "$wheels" "$wanted" pip ||
     refuse "the install failed; the wheels must be made for this Python version and processor"
 "$target/bin/loopwright" --version
 trap - EXIT

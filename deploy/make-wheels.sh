@@ -3,7 +3,7 @@
 set -eu
 
 if [ $# -lt 1 ] || [ "${1#-}" != "$1" ]; then
-    echo "usage: [PYTHON=python3] $0 NEW_FOLDER [options of pip download, such as --platform]" >&2
+    echo "usage: [PYTHON=python3] [EXTRAS=cluster] $0 NEW_FOLDER [options of pip download]" >&2
     exit 2
 fi
 folder=$1
@@ -19,9 +19,10 @@ pip() { "$work/venv/bin/python" -m pip --disable-pip-version-check --quiet "$@";
 
 "${PYTHON:-python3}" -m venv "$work/venv"
 pip wheel --no-deps --wheel-dir "$work" "$root"
+wheel=$(echo "$work"/loopwright-*.whl)
 # With pip itself, which the Python of a plant's machine may lack.
 pip download --only-binary :all: --constraint "$root/constraints.txt" --dest "$work/out" \
-    "$@" "$work"/loopwright-*.whl pip
+    "$@" "$wheel${EXTRAS:+[$EXTRAS]}" pip
 for file in backup.py install.sh loops.csv loopwright.service plant.toml; do
     cp "$root/deploy/$file" "$work/out"
 done

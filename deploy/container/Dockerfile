@@ -2,6 +2,8 @@
 ARG BASE=python:3.11-slim
 
 FROM ${BASE} AS build
+# --build-arg EXTRAS=cluster adds Dask.
+ARG EXTRAS=
 COPY . /source
 RUN sh /source/deploy/make-wheels.sh /wheels && sh /wheels/install.sh /opt/loopwright
 

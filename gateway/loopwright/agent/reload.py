@@ -82,10 +82,9 @@ class Reloader:
 
 
 def _needing_restart(first: Config, new: Config) -> list[str]:
-    differs = {
-        "workers.count": worker_count(first) != worker_count(new),
-        "workers.deadline": first.workers.deadline != new.workers.deadline,
-    }
+    differs = {f"workers.{key}": value != getattr(new.workers, key) for key, value in first.workers}
+    local = not (first.workers.scheduler or new.workers.scheduler)
+    differs["workers.count"] = local and worker_count(first) != worker_count(new)
     differs |= {f"state.{key}": value != getattr(new.state, key) for key, value in first.state}
     return [key for key in differs if differs[key]]
 

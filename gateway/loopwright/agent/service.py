@@ -12,6 +12,7 @@ import structlog
 from loopwright.agent.assembly import Assembly
 from loopwright.agent.board import Board
 from loopwright.agent.changes import Edition
+from loopwright.agent.cluster_pool import ClusterPool
 from loopwright.agent.links import side_by_side
 from loopwright.agent.reload import Reloader, worker_count
 from loopwright.agent.systemd import Notifier, summary
@@ -37,7 +38,7 @@ async def run_agent(
     """
     for warning in config.warnings:
         log.warning(warning)
-    pool = Pool(worker_count(config), config.workers.deadline, prepare)
+    pool = _pool(config)
     notifier = notifier or Notifier()
     edition = await asyncio.to_thread(Edition.of, config)
 
@@ -57,6 +58,12 @@ async def run_agent(
     async with open_store(config.state_dir, config.state) as store:
         log.info("started", loops=len(config.loops), state_dir=str(config.state_dir))
         await side_by_side(pool.run(), notifier.run(), serve(Assembly(config, board, pool, store)))
+
+
+def _pool(config: Config) -> Pool:
+    if config.workers.scheduler:
+        return ClusterPool(config.workers)
+    return Pool(worker_count(config), config.workers.deadline, prepare)
 
 
 async def until_stopped(work: Coroutine[Any, Any, None], *also: signal.Signals) -> None:

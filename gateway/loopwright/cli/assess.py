@@ -16,6 +16,11 @@ def _column(what: str) -> typer.models.OptionInfo:
     return option
 
 
+def _pem(what: str) -> typer.models.OptionInfo:
+    option: typer.models.OptionInfo = typer.Option(metavar="FILE", help=f"{what}, for tls://.")
+    return option
+
+
 def assess(
     files: Annotated[
         list[Path] | None,
@@ -73,6 +78,17 @@ def assess(
         int | None,
         typer.Option(min=1, metavar="P", help="Samples that a model's MOV sums; all by default."),
     ] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Assess on a Dask cluster, such as tls://host:8786."),
+    ] = None,
+    ca_file: Annotated[Path | None, _pem("The cluster's certificate authority")] = None,
+    certificate: Annotated[Path | None, _pem("Our certificate")] = None,
+    private_key: Annotated[Path | None, _pem("Our certificate's key")] = None,
+    deadline: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="For one loop on a cluster; 600 by default."),
+    ] = None,
     settings_file: options.SettingsFile = None,
     weight: options.Weight = None,
     max_ms: options.MaxMs = None,
@@ -97,10 +113,13 @@ def assess(
         sheet=sheet,
         loops=tuple(loop or ()),
     )
+    cluster = options.gather_cluster(
+        scheduler, deadline, ca_file=ca_file, certificate=certificate, private_key=private_key
+    )
     if not files:
         if model is None:
             raise InputError("name files or a folder to assess, or a model file with --model")
-        given = any(value is not None for value in (settings_file, weight, max_ms))
+        given = any(value is not None for value in (settings_file, weight, max_ms, cluster))
         if given or reading != ReadOptions() or any((pi_only, multi_stage, report, save_model)):
             raise InputError(
                 "a model's benchmarks take only --horizon, --seed and --json; "
@@ -116,12 +135,16 @@ def assess(
         settings_file, weight=weight, max_ms=max_ms, pi_only=pi_only, multi_stage=multi_stage
     )
 
+    from loopwright.cli.batch import on_cluster
     from loopwright.cli.inputs import Request
     from loopwright.cli.survey import Wanted, survey
 
     request = Request(reading, settings, model, seed, with_plots=report is not None)
     wanted = Wanted(as_json, details, report, save_model)
-    if status := survey(files, request, wanted, [path for path in (model, settings_file) if path]):
+    inputs = [path for path in (model, settings_file, ca_file, certificate, private_key) if path]
+    with on_cluster(cluster):
+        status = survey(files, request, wanted, inputs)
+    if status:
         raise typer.Exit(status)
 
 

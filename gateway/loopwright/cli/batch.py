@@ -3,39 +3,56 @@
 import itertools
 import multiprocessing
 import os
-import signal
 import sys
-import threading
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 from loopwright.assessment.job import Job, Outcome
 from loopwright.cli import output
+from loopwright.workers.lifetime import begin
 
 if TYPE_CHECKING:  # workers import this module, and need no file readers
     from loopwright.cli.inputs import Task
+    from loopwright.config.workers import WorkerSettings
 
 Done = tuple["Task", Outcome | Exception]
-_KILLED = "the assessment was killed, perhaps for lack of memory; try a shorter period"
+KILLED = "the assessment was killed, perhaps for lack of memory; try a shorter period"
+_cluster: ContextVar["WorkerSettings | None"] = ContextVar("cluster", default=None)
 
 
 class KilledError(Exception):
-    """The worker died over this loop."""
+    """The worker died over this loop, or was ended."""
+
+
+@contextmanager
+def on_cluster(settings: "WorkerSettings | None") -> Iterator[None]:
+    """In here, `assess_tasks` uses this cluster in place of this machine's cores."""
+    token = _cluster.set(settings)
+    try:
+        yield
+    finally:
+        _cluster.reset(token)
 
 
 def assess_tasks(tasks: Iterable["Task"]) -> Generator[Done]:
     """Each task with its outcome or its error, in the order given."""
+    if settings := _cluster.get():
+        from loopwright.cli.cluster_batch import assess_on_cluster
+
+        yield from assess_on_cluster(tasks, settings)
+        return
     rest = iter(tasks)
     first = list(itertools.islice(rest, _cores()))
     if first:
         _compile_once()  # or every worker would
     rest = itertools.chain(first, rest)
     if len(first) < 2:
-        yield from ((task, _assess(task.job)) for task in rest)
+        yield from ((task, outcome_or_error(task.job)) for task in rest)
         return
     waiting: deque[Task] = deque()
     while True:
@@ -47,7 +64,7 @@ def assess_tasks(tasks: Iterable["Task"]) -> Generator[Done]:
             try:
                 yield from _in_pool(deque([task]), iter(()), 1)
             except BrokenProcessPool:
-                yield task, KilledError(_KILLED)
+                yield task, KilledError(KILLED)
         else:
             return
 
@@ -56,11 +73,11 @@ def _in_pool(waiting: deque["Task"], rest: Iterator["Task"], workers: int) -> Ge
     """`waiting` holds the tasks that were read and are not done, also after a failure."""
     with _pool(workers) as pool:
         futures: deque[Future[Outcome | Exception]] = deque()
-        futures.extend(pool.submit(_assess, task.job) for task in waiting)
+        futures.extend(pool.submit(outcome_or_error, task.job) for task in waiting)
         while True:
             for task in itertools.islice(rest, 3 * workers - len(waiting)):
                 waiting.append(task)
-                futures.append(pool.submit(_assess, task.job))
+                futures.append(pool.submit(outcome_or_error, task.job))
             if not waiting:
                 return
             outcome = futures.popleft().result()
@@ -70,7 +87,7 @@ def _in_pool(waiting: deque["Task"], rest: Iterator["Task"], workers: int) -> Ge
 @contextmanager
 def _pool(workers: int) -> Iterator[ProcessPoolExecutor]:
     context = multiprocessing.get_context("spawn")
-    pool = ProcessPoolExecutor(workers, context, initializer=_serve_parent_only)
+    pool = ProcessPoolExecutor(workers, context, initializer=begin)
     try:
         yield pool
     finally:
@@ -79,19 +96,8 @@ def _pool(workers: int) -> Iterator[ProcessPoolExecutor]:
         pool.shutdown()
 
 
-def _serve_parent_only() -> None:
-    """Leave Ctrl-C to the parent, and end with it however it ends."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-    def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
-
-
-def _assess(job: Job) -> Outcome | Exception:
+def outcome_or_error(job: Job) -> Outcome | Exception:
+    """What a worker does for one loop."""
     from loopwright.assessment.pipeline import assess_loop
 
     try:

@@ -12,6 +12,7 @@ from loopwright.errors import InputError
 
 if TYPE_CHECKING:
     from loopwright.agent.checkup import Remark
+    from loopwright.config.workers import WorkerSettings
 
 _FEW_LOOPS = 10
 _ALIKE = 10
@@ -43,6 +44,8 @@ def check(
     loaded = load_config(config)
     with logging_to():
         remarks = asyncio.run(check_up(loaded, wait))
+        if loaded.workers.scheduler:
+            remarks += asyncio.run(_check_cluster(loaded.workers))
     everything = verbose or len(loaded.loops) <= _FEW_LOOPS
     for level, colour in _COLOURS.items():
         alike = [remark for remark in remarks if remark.level == level]
@@ -52,6 +55,32 @@ def check(
     if errors := sum(remark.level == "error" for remark in remarks):
         raise InputError(f"{config}: {errors:,} problem(s); see the lines marked error")
     print(f"{config} is ready to run")
+
+
+async def _check_cluster(settings: "WorkerSettings") -> list["Remark"]:
+    from loopwright.agent.checkup import Remark
+    from loopwright.plugin import LinkError
+    from loopwright.workers.cluster import Cluster
+
+    key, cluster = "workers.scheduler", Cluster(settings, lambda *_: None)
+    try:
+        await cluster.open()
+        workers = await cluster.inspect()
+    except LinkError as error:
+        return [Remark("error", f"{key}: {error}")]
+    finally:
+        await cluster.close()
+    if not workers:
+        return [Remark("warning", f"{key}: it has no workers; start one with `dask worker`")]
+    usable = [threads for threads, problem in workers.values() if not problem]
+    remarks = [
+        Remark("warning" if usable else "error", f"{key}: worker {address} {problem}")
+        for address, (_, problem) in workers.items()
+        if problem
+    ]
+    if usable:
+        remarks.append(Remark("ok", f"{key}: {len(usable)} worker(s), {sum(usable)} thread(s)"))
+    return remarks
 
 
 def _briefly(remarks: Sequence["Remark"]) -> Iterator[str]:

@@ -1,15 +1,19 @@
 """Options that `assess` and `tune` share."""
 
-import os
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from loopwright.errors import InputError
+from loopwright.workers.lifetime import use_one_thread as use_one_thread
 
 if TYPE_CHECKING:
     from loopwright.assessment.settings import AssessmentSettings
+    from loopwright.config.workers import WorkerSettings
+
+_CLUSTER_DEADLINE = 600.0
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object a line.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, metavar="N", help="Seed of the search.")]
@@ -72,7 +76,28 @@ def gather_settings(
     return settings
 
 
-def use_one_thread() -> None:
-    """The matrices are small, and more threads only fight the workers. Call before numpy loads."""
-    for library in ("OMP", "OPENBLAS", "MKL"):
-        os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+def gather_cluster(
+    scheduler: str | None, deadline: float | None, **files: Path | None
+) -> "WorkerSettings | None":
+    """The options that stand for the keys of `[workers]`, if there is a scheduler."""
+    if scheduler is None:
+        if deadline is not None or any(files.values()):
+            raise InputError(
+                "--deadline, --ca-file, --certificate and --private-key need --scheduler; add it"
+            )
+        return None
+    require_between("--deadline", deadline, 0.1, 1e7)
+
+    from pydantic import ValidationError
+
+    from loopwright.config.workers import WorkerSettings
+    from loopwright.files.validation import remedies_by_key
+
+    try:
+        keys = {"scheduler": scheduler, "deadline": deadline or _CLUSTER_DEADLINE, **files}
+        return WorkerSettings.model_validate(keys)
+    except ValidationError as error:
+        problem = "; ".join(remedies_by_key(error, WorkerSettings).values())
+        for key in files:
+            problem = re.sub(rf"(?<!PEM )\b{key}\b", "--" + key.replace("_", "-"), problem)
+        raise InputError(f"--scheduler: {problem}") from None

@@ -24,6 +24,12 @@ DESCRIPTIONS = {
         "loops": "One entry a loop.",
         "loop_lists": "CSV files with a row a loop.",
     },
+    "WorkerSettings": {
+        "count": "Processes that assess on this machine.",
+        "deadline": "Seconds after which an assessment is abandoned.",
+        "scheduler": "tls://host:port or tcp://host:port of a Dask scheduler that you trust.",
+        "ca_file": "The authority that signs the cluster's certificates, and no others.",
+    },
     "ListSettings": {
         "file": "A CSV file. Each column is a loop's key, such as tags.pv, or a placeholder.",
         "template": "For the rows that name none.",

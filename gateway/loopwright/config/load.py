@@ -8,23 +8,21 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from pydantic import BaseModel, ValidationError
-
 from loopwright.config.clashes import loop_problems, output_problems, write_problems
 from loopwright.config.console import ConsoleSettings
 from loopwright.config.entry import refuse
 from loopwright.config.loops import gather_loops
-from loopwright.config.schema import ConfigFile, LoopSettings, WorkerSettings
+from loopwright.config.schema import ConfigFile, LoopSettings
 from loopwright.config.supervision import StateSettings
+from loopwright.config.workers import WorkerSettings
 from loopwright.errors import InputError
 from loopwright.files.model_file import load_model_for
 from loopwright.files.toml_file import read_toml
-from loopwright.files.validation import Location, explain
+from loopwright.files.validation import validated
 from loopwright.plugin import Context, Desk, Output, Settings, Source
 from loopwright_models.plant.model import Model
 
 Plugin = TypeVar("Plugin", Source, Output)
-Table = TypeVar("Table", bound=BaseModel)
 
 PLUGIN_GROUPS = {"connections": "loopwright.sources", "outputs": "loopwright.outputs"}
 
@@ -61,7 +59,7 @@ class Config:
 
 def load_config(path: Path) -> Config:
     """The configuration in a file. InputError lists what is wrong with it."""
-    file = _validate(ConfigFile, read_toml(path), path, ())
+    file = validated(ConfigFile, read_toml(path), path)
     notes: list[str] = []
     loops = gather_loops(file, path, notes.append)
     connections = _links(path, file, "connections")
@@ -96,14 +94,7 @@ def load_config(path: Path) -> Config:
 
 def state_dir_of(path: Path) -> Path:
     """A configuration's `state_dir`. Unlike `load_config`, this needs none of its secrets."""
-    return _validate(ConfigFile, read_toml(path), path, ()).state_dir
-
-
-def _validate(model: type[Table], table: object, path: Path, prefix: Location) -> Table:
-    try:
-        return model.model_validate(table, context={"folder": path.absolute().parent})
-    except ValidationError as error:
-        raise explain(error, model, str(path), prefix) from None
+    return validated(ConfigFile, read_toml(path), path).state_dir
 
 
 def _links(path: Path, file: ConfigFile, section: str) -> dict[str, Link[Any]]:
@@ -127,7 +118,7 @@ def _links(path: Path, file: ConfigFile, section: str) -> dict[str, Link[Any]]:
             raise InputError(
                 f"{path}: {key}.plugin: {chosen} does not load ({error}); install it again"
             ) from None
-        settings = _validate(plugin.settings_model, keys, path, (section, name))
+        settings = validated(plugin.settings_model, keys, path, (section, name))
         links[name] = Link(plugin, settings, Context(key, file.state_dir))
     return links
 
@@ -157,6 +148,7 @@ def _warnings(
         )
     if file.console is not None:
         yield from (f"console: {warning}" for warning in file.console.warnings())
+    yield from (f"workers: {warning}" for warning in file.workers.warnings())
     if not (file.outputs or file.console or any(loop.result_tags for loop in loops)):
         yield "there are no [outputs] and no result_tags: results go to the log only"
     for link in links:

@@ -25,6 +25,7 @@ from loopwright.config.supervision import (
     Seconds,
     StateSettings,
 )
+from loopwright.config.workers import WorkerSettings
 from loopwright.files.validation import nearest
 from loopwright.plugin import ConfigPath, Settings
 from loopwright.plugin.status import RetuneStatus, Status
@@ -241,13 +242,6 @@ class LoopSettings(AssessmentSettings):
                 remedy = f"did you mean {match}?" if match else f"use one of {', '.join(known)}"
                 raise ValueError(f"result_tags has the unknown key {name[:60]!r}; {remedy}")
         return self
-
-
-class WorkerSettings(Settings):
-    """`[workers]`: the processes that assess."""
-
-    count: int | None = Field(default=None, ge=1, le=256)
-    deadline: Seconds = 120.0
 
 
 class ListSettings(Settings):

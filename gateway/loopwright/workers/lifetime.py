@@ -15,14 +15,19 @@ _THREAD_LIMITS = (
     "NUMBA_NUM_THREADS",
 )
 _PR_SET_PDEATHSIG = 1
-AGENTS_SIGNALS = {getattr(signal, name) for name in ("SIGINT", "SIGHUP") if hasattr(signal, name)}
-"""The agent's to handle, though they may be sent to its whole process group."""
+PARENTS_SIGNALS = {getattr(signal, name) for name in ("SIGINT", "SIGHUP") if hasattr(signal, name)}
+"""The parent's to handle, though they may be sent to its whole process group."""
+
+
+def use_one_thread() -> None:
+    """The matrices are small, and more threads only fight the workers. Call before numpy loads."""
+    os.environ.update(dict.fromkeys(_THREAD_LIMITS, "1"))
 
 
 def begin() -> None:
-    """Limit this process to one thread of arithmetic, and tie its life to the agent's."""
-    os.environ.update(dict.fromkeys(_THREAD_LIMITS, "1"))
-    for number in AGENTS_SIGNALS:
+    """Limit this process to one thread of arithmetic, and tie its life to its parent's."""
+    use_one_thread()
+    for number in PARENTS_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
     if sys.platform == "linux":
         # The thread below cannot run while compiled code holds the interpreter's lock.

@@ -7,21 +7,43 @@ import signal
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
-from typing import NoReturn, TypeVar
+from typing import NoReturn, Protocol, TypeVar
 
 import structlog
 
-from loopwright.workers.lifetime import AGENTS_SIGNALS, begin
+from loopwright.workers.lifetime import PARENTS_SIGNALS, begin
 
 Answer = TypeVar("Answer")
 
-_PREPARE_DEADLINE = 900.0
+PREPARE_DEADLINE = 900.0
 _MAX_PAUSE = 60.0
 log = structlog.get_logger()
 
 
 class WorkerError(Exception):
     """A job gave no answer. The message says what happened."""
+
+
+class WorkerDiedError(WorkerError):
+    """The job may be the cause, or may only have been there."""
+
+
+class OverdueError(WorkerError):
+    """The job passed its deadline."""
+
+
+class Lent(Protocol):
+    """What a pool lends: a `Worker`, or what stands for one elsewhere."""
+
+    @property
+    def alive(self) -> bool:
+        """Whether it can take a job."""
+
+    async def run(self, task: Callable[[], Answer], deadline: float | None = None) -> Answer:
+        """The task's answer. Raises WorkerError."""
+
+    def kill(self) -> None:
+        """Put it out of use."""
 
 
 class Worker:
@@ -55,12 +77,12 @@ class Worker:
                 return await asyncio.wrap_future(answer)
         except BrokenExecutor:
             self.kill()
-            raise WorkerError("its worker process ended unexpectedly") from None
+            raise WorkerDiedError("its worker process ended unexpectedly") from None
         except Exception as error:
             if not timer.expired():
                 raise WorkerError(f"it met an internal error, {type(error).__name__}") from error
             self.kill()
-            raise WorkerError(f"it took longer than workers.deadline, {deadline:g} s") from None
+            raise OverdueError(f"it took longer than workers.deadline, {deadline:g} s") from None
 
     def kill(self) -> None:
         """End the process, whatever it is doing."""
@@ -79,7 +101,7 @@ class Pool:
 
     def __init__(self, count: int, deadline: float, prepare: Callable[[], None]) -> None:
         self._count, self._deadline, self._prepare = count, deadline, prepare
-        self._idle: asyncio.Queue[Worker] = asyncio.Queue()
+        self._idle: asyncio.Queue[Lent] = asyncio.Queue()
         self._turns = {False: asyncio.Lock(), True: asyncio.Lock()}
         # One at a time: the first compiles, and the others load what it has cached.
         self._preparing = asyncio.Lock()
@@ -87,6 +109,8 @@ class Pool:
         """Workers that are prepared, busy or not."""
         self.waiting = 0
         """Jobs that wait for one."""
+        self.problem = ""
+        """Why the last worker did not start, if it did not."""
 
     async def run(self) -> None:
         """Keep the workers going until cancelled, then end them."""
@@ -96,7 +120,7 @@ class Pool:
                 group.create_task(self._keep_one())
 
     @contextlib.asynccontextmanager
-    async def borrow(self, *, awaited: bool = False) -> AsyncIterator[Worker]:
+    async def borrow(self, *, awaited: bool = False) -> AsyncIterator[Lent]:
         """A worker for one job. Those that a person awaits take turns with the whole queue."""
         self.waiting += 1
         try:
@@ -118,17 +142,18 @@ class Pool:
                 async with self._preparing:
                     started = time.monotonic()
                     worker = Worker(self._deadline)
-                    await worker.run(self._prepare, _PREPARE_DEADLINE)
+                    await worker.run(self._prepare, PREPARE_DEADLINE)
                 seconds = round(time.monotonic() - started, 1)
                 log.info("worker ready", pid=worker.pid, seconds=seconds)
                 self._idle.put_nowait(worker)
-                self.ready += 1
+                self.ready, self.problem = self.ready + 1, ""
                 await worker.lost.wait()
                 self.ready -= 1
                 log.warning("worker lost; starting another", pid=worker.pid)
                 pause = 0.0
             except (WorkerError, OSError) as error:
                 log.error("a worker did not start", why=str(error), exc_info=error.__cause__)
+                self.problem = str(error)
                 pause = min(2 * pause + 1, _MAX_PAUSE)
             finally:
                 if worker is not None:
@@ -142,7 +167,7 @@ def _signals_deferred() -> Iterator[None]:
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, AGENTS_SIGNALS)
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, PARENTS_SIGNALS)
     try:
         yield
     finally:
