@@ -5,13 +5,17 @@ BIN := .venv/bin
 JOBS ?= 3
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test kernels lint install clean
+.PHONY: demo test bench kernels lint install clean
 
 demo: install
 	$(BIN)/loopwright demo $(ARGS)
 
 test: kernels
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n $(JOBS) --dist loadfile --no-loadscope-reorder $(ARGS)
+
+# All of it, or parts: make bench ONLY=mov,assess. ARGS go to a single part.
+bench: kernels .venv/peers.stamp
+	@$(BIN)/python -m tests.benchmarks.bench --only "$(ONLY)" $(ARGS)
 
 # Compiled once, ahead of the processes that share the tests.
 kernels: .venv/dev.stamp .venv/kernels.stamp
@@ -39,6 +43,12 @@ $(BIN)/pip:
 .venv/dev.stamp: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) -e '.[dev]'
 	@touch .venv/run.stamp $@
+
+# In a folder of their own, so that the benchmarks' peers change none of our packages.
+.venv/peers.stamp: tests/benchmarks/peers.txt | $(BIN)/pip
+	rm -rf .venv/peers
+	$(INSTALL) --no-deps --target .venv/peers -r $<
+	@touch $@
 
 # numba's cache notices an edit to a compiled function, but not to one that it calls.
 .venv/kernels.stamp: $(shell find models -name '*.py') | $(BIN)/pip

@@ -1,5 +1,7 @@
 """The `loopwright` command. Commands import what is heavy when they run, so `--help` is quick."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -57,6 +59,7 @@ def _options(
 
 def main() -> None:
     """Run the command line. Exits with 2 for an input that cannot be used."""
+    atexit.register(gc.freeze)  # collecting numba's objects on the way out only delays the exit
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name the terminal cannot show
     try:

@@ -1,0 +1,167 @@
+"""The CPU time of a full assessment, and of its repeats on a live loop.
+
+Six single loops and two cascades, each sluggish, well tuned and aggressive, with setpoint steps and
+without, and with the gains as tags. The first assessment of each knows nothing. Then the window
+slides on by 2 % at a time, and each repeat is handed the memory and the warm start of the one
+before. Every third repeat is also made cold, with the same memory, to see what the warm start
+changes.
+
+`--profile` makes every timed assessment again under cProfile, and splits the mean CPU time by the
+shares found there. Profiling slows Python and not compiled code, so the split is approximate.
+"""
+
+import argparse
+import cProfile
+import pstats
+import random
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from statistics import fmean, median
+
+import numpy as np
+
+from loopwright.assessment.job import Job
+from loopwright.assessment.pipeline import assess_loop, warm_up
+from loopwright.assessment.recording import SIGNAL_ROLES
+from tests.benchmarks.speed import print_figures, print_table, timed
+from tests.benchmarks.speed_loops import CASCADES, SINGLE, loops
+
+GROUPS = {"single loop": (SINGLE, 0.25), "cascade": (CASCADES, 1.0)}  # with the target in seconds
+REPEAT_SHARE = 1 / 5
+SLIDE = 0.02
+# A phase is the calls from one file into another.
+PHASES = {
+    ("assessment/pipeline.py", "assessment/screen.py"): "screen",
+    ("assessment/pipeline.py", "assessment/present.py"): "present gains",
+    ("assessment/pipeline.py", "assessment/modelling.py"): "identification",
+    ("assessment/modelling.py", "identify/ensemble.py"): "ensemble draw",
+    ("assessment/study.py", "search/indices.py"): "benchmarks",
+    ("assessment/pipeline.py", "assessment/diagnosis.py"): "diagnosis",
+    ("assessment/pipeline.py", "assessment/causes.py"): "diagnosis",
+    ("assessment/pipeline.py", "assessment/caution.py"): "tuning",
+}
+_START = 1.75e9
+_COMPARE_EVERY = 3
+
+
+@dataclass
+class Series:
+    """Assessments of one kind."""
+
+    profile: cProfile.Profile | None
+    seconds: list[float] = field(default_factory=list)
+    results: list = field(default_factory=list)
+
+    def assess(self, job):
+        outcome, seconds = timed(assess_loop, job)
+        self.seconds.append(seconds)
+        self.results.append(outcome.result)
+        if self.profile:
+            self.profile.runcall(assess_loop, job)
+        return outcome
+
+    def describe(self):
+        middle, high = np.quantile(self.seconds, [0.5, 0.9])
+        return f"{middle:.3g} s (mean {fmean(self.seconds):.3g}, 90th percentile {high:.3g})"
+
+    def phases(self):
+        """The mean seconds in each phase."""
+        stats, spent = pstats.Stats(self.profile), Counter(dict.fromkeys(PHASES.values(), 0.0))
+        for callee, (*_, callers) in stats.stats.items():
+            for caller, (*_, cumulative) in callers.items():
+                files = tuple("/".join(Path(each[0]).parts[-2:]) for each in (caller, callee))
+                if files in PHASES:
+                    spent[PHASES[files]] += cumulative
+        spent["identification"] -= spent["ensemble draw"]
+        spent["rest"] = stats.total_tt - spent.total()
+        return {phase: part / stats.total_tt * fmean(self.seconds) for phase, part in spent.items()}
+
+
+def window(recording, first, samples):
+    part = slice(first, first + samples)
+    signals = {role: getattr(recording, role) for role in SIGNAL_ROLES}
+    return replace(
+        recording,
+        **{role: signal[part] for role, signal in signals.items() if signal is not None},
+        gains={role: tag[part] for role, tag in recording.gains.items()},
+        start=_START + first * recording.sample_time,
+    )
+
+
+def measure(chosen, samples, repeats, profile=False):
+    """The first assessments, the repeats, and pairs of a warm and a cold result."""
+    first, repeated = (Series(cProfile.Profile() if profile else None) for _ in range(2))
+    pairs, slide = [], round(SLIDE * samples)
+    for seed, loop in enumerate(chosen):
+        recording = loop.record(samples + repeats * slide, seed)
+        outcome = first.assess(Job(loop.name, window(recording, 0, samples)))
+        for turn in range(1, repeats + 1):
+            job = Job(loop.name, window(recording, turn * slide, samples), memory=outcome.memory)
+            outcome = repeated.assess(replace(job, warm=outcome.warm))
+            if (repeats - turn) % _COMPARE_EVERY == 0:
+                pairs.append((outcome.result, assess_loop(job).result))
+    return first, repeated, pairs
+
+
+def _agreement(pairs):
+    def alike(view):
+        return f"{sum(view(warm) == view(cold) for warm, cold in pairs)} of {len(pairs)}"
+
+    text = f"same verdict in {alike(lambda result: result.verdict)}"
+    text += f", advice in both or neither in {alike(lambda result: not result.recommendation)}"
+    text += f", an index in both or neither in {alike(lambda result: result.index is None)}"
+    gaps = [abs(w.index - c.index) for w, c in pairs if None not in (w.index, c.index)]
+    if gaps:
+        text += f"; indices {median(gaps):.3f} apart in the median, {max(gaps):.3f} at most"
+    return text
+
+
+def figures(group, first, repeated, pairs):
+    target, cold = GROUPS[group][1], median(first.seconds)
+    indexed = sum(result.index is not None for result in first.results)
+    advised = sum(result.recommendation is not None for result in first.results)
+    done = f"{len(first.results)} loops, {indexed} with an index, {advised} with advice"
+    name = f"Assessment, {group}"
+    rows = [(f"{name}: median CPU ({done})", first.describe(), f"{target:g} s", cold < target)]
+    if repeated.seconds:
+        warm, limit = median(repeated.seconds), REPEAT_SHARE * target
+        measured = f"{repeated.describe()}; {warm / cold:.2f} of the first"
+        label = f"{name}: median CPU of {len(repeated.seconds)} warm repeats"
+        rows.append((label, measured, f"{limit:g} s", warm < limit))
+        rows.append((f"{name}: warm against cold", _agreement(pairs)))
+    return rows
+
+
+def print_phases(series):
+    phases = {name: each.phases() for name, each in series.items() if each.seconds}
+    rows = [
+        (phase, *(f"{1e3 * spent[phase]:.1f}" for spent in phases.values()))
+        for phase in next(iter(phases.values()))
+    ]
+    print_table(("Mean CPU, ms", *phases), rows)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--samples", type=int, default=5000)
+    parser.add_argument("--repeats", type=int, default=6)
+    parser.add_argument("--loops", type=int, help="only so many of each group, picked at random")
+    parser.add_argument("--profile", action="store_true", help="show the CPU time by phase")
+    options = parser.parse_args()
+    warm_up()
+    rows, series = [], {}
+    for group, (plants, _) in GROUPS.items():
+        chosen = loops(plants)
+        if options.loops and options.loops < len(chosen):
+            chosen = random.Random(0).sample(chosen, options.loops)
+        first, repeated, pairs = measure(chosen, options.samples, options.repeats, options.profile)
+        rows += figures(group, first, repeated, pairs)
+        series |= {group: first, f"{group}, repeat": repeated}
+    print_figures(rows)
+    if options.profile:
+        print_phases(series)
+
+
+if __name__ == "__main__":
+    main()
