@@ -7,10 +7,11 @@ picks the delay by BIC. The error is that of the frequency response against the 
 relative, as a root mean square over the decade below the frequency where the phase lags by 180
 degrees. A model that answers nothing at all has 100 %.
 
-ARX is SIPPY's quickest search; higher orders were hardly closer. ARMAX is its closest within seconds.
-Box-Jenkins has the right structure, but one fit takes seconds, so it is told the true delay, fits
-once, and gets only the first few recordings; a search would take 21 such fits. The subspace methods
-search no delay. Recursive ARMAX fails on numpy 2.4, and on 2.3 was slower than ARMAX and no closer.
+ARX is SIPPY's quickest search; higher orders were hardly closer. ARMAX is its closest within
+seconds. Box-Jenkins has the right structure, but one fit takes seconds, so it is told the true
+delay, fits once, and gets only the first few recordings; a search would take 21 such fits. The
+subspace methods search no delay. Recursive ARMAX fails on numpy 2.4, and on 2.3 was slower than
+ARMAX and no closer.
 """
 
 import argparse
