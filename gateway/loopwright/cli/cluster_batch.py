@@ -47,13 +47,12 @@ class _Batch:
         self._cluster = Cluster(settings, lambda _, text: output.tell(text))
         self._sent: deque[tuple[Task, asyncio.Task[Outcome | Exception]]] = deque()
         self._watching: asyncio.Task[None] | None = None
-        self._last_usable = 0.0
+        self._empty_since: float | None = None
 
     async def open(self) -> None:
         try:
             await self._cluster.open()
             self._watching = asyncio.create_task(self._cluster.watch())
-            self._last_usable = time.monotonic()
             while not self._cluster.threads:
                 self._require_cluster()
                 await asyncio.sleep(_POLL)
@@ -106,10 +105,12 @@ class _Batch:
         if self._watching and self._watching.done():
             self._watching.result()
         if self._cluster.threads or self._cluster.preparing:
-            self._last_usable = time.monotonic()
+            self._empty_since = None
         elif self._cluster.all_refused:
             raise LinkError("none of the cluster's workers can be used; mend what is said of them")
-        elif time.monotonic() - self._last_usable > _WAIT_FOR_WORKERS:
+        elif self._empty_since is None:
+            self._empty_since = time.monotonic()
+        elif time.monotonic() - self._empty_since > _WAIT_FOR_WORKERS:
             raise LinkError(f"no worker came in {_WAIT_FOR_WORKERS:g} s; start one, and run again")
 
     def _give_up(self, error: LinkError) -> Done:

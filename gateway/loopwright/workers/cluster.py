@@ -23,6 +23,8 @@ _POLL = 0.5
 _WORTH_A_WORD = 10.0
 """Seconds that a worker may take to prepare, unless it has to compile."""
 _NEXT_LOOK = 30.0
+_STRANDED = 120.0
+"""Seconds that a job waits when all workers have gone, after which its data are too old."""
 _TRIES = 3
 _REMEDY = "install the same there, with the extra `cluster`, and restart it"
 
@@ -111,7 +113,7 @@ class Cluster:
         from distributed import KilledWorker
         from distributed.client import FutureCancelledError
 
-        workers = await self._usable(deadline)
+        workers = await self._usable()
         arguments = (remote.build(), task, deadline)
         future = self._client.submit(remote.run, *arguments, workers=list(workers), pure=False)
         answer = asyncio.ensure_future(future)
@@ -132,16 +134,16 @@ class Cluster:
             future.release()
         raise WorkerDiedError("the workers that were given it ended unexpectedly")
 
-    async def _usable(self, patience: float) -> set[str]:
+    async def _usable(self) -> set[str]:
         try:
-            async with asyncio.timeout(patience):
-                while not (self._closed or (self.threads and self._client.status == "running")):  # noqa: ASYNC110
+            async with asyncio.timeout(_STRANDED):
+                while not self._closed:
+                    if self.threads and self._client.status == "running":
+                        return set(self.threads)
                     await asyncio.sleep(_POLL)
         except TimeoutError:
             raise WorkerError("the cluster has no worker left") from None
-        if self._closed:
-            raise WorkerError("the connection to the scheduler was lost")
-        return set(self.threads)
+        raise WorkerError("the connection to the scheduler was lost")
 
     async def _workers(self) -> dict[str, int]:
         with self._translated():

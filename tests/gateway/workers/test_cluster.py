@@ -11,12 +11,15 @@ from functools import partial
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import loopwright_models
 from loopwright.agent.cluster_pool import ClusterPool
 from loopwright.assessment.job import Job
 from loopwright.assessment.pipeline import assess_loop
 from loopwright.assessment.recording import Recording
+from loopwright.cli import batch
+from loopwright.cli.main import app
 from loopwright.config.workers import WorkerSettings
 from loopwright.workers.pool import OverdueError, WorkerDiedError, WorkerError
 from tests.gateway.console.test_access import write_certificate
@@ -83,9 +86,12 @@ def write_recordings(folder):
 
 
 @pytest.mark.usefixtures("pool")
-def test_the_command_gives_the_local_results_though_a_worker_is_killed(cluster, tmp_path):
+def test_the_command_gives_the_local_results_though_a_worker_is_killed(
+    cluster, tmp_path, monkeypatch
+):
     arguments = write_recordings(tmp_path)
-    local = loopwright(*arguments).stdout
+    monkeypatch.setattr(batch, "_cores", lambda: 1)  # no more processes to start
+    local = CliRunner().invoke(app, list(map(str, arguments))).stdout
     assert [bool(json.loads(line)["index"]) for line in local.splitlines()] == [True] * 4
     assert cluster.listeners() == {"127.0.0.1"}
     kill_in_mid_job = stall_a_worker(cluster)
@@ -109,7 +115,10 @@ async def test_the_pool_gives_the_local_results_though_a_worker_is_killed(cluste
     assert [outcome.result for outcome in outcomes] == [job().result for job in jobs]
 
 
-async def test_a_job_that_hangs_or_kills_costs_no_other_job_and_no_dask_worker(cluster, pool):
+async def test_a_job_that_hangs_or_kills_costs_no_other_job_and_no_dask_worker(
+    cluster, pool, monkeypatch
+):
+    monkeypatch.setattr("loopwright.workers.cluster._TRIES", 2)  # each costs a new process
     workers = [spawned_by(nanny) for nanny in cluster.nannies]
     hung, fatal, faulty, sound = await asyncio.gather(
         run(pool, partial(time.sleep, 600), 0.2),
@@ -122,6 +131,21 @@ async def test_a_job_that_hangs_or_kills_costs_no_other_job_and_no_dask_worker(c
     assert isinstance(faulty.__cause__, ZeroDivisionError)
     assert sound == "1"
     assert [spawned_by(nanny) for nanny in cluster.nannies] == workers
+
+
+@pytest.mark.usefixtures("pool")
+def test_last_the_command_says_what_a_lost_scheduler_left_undone(cluster, tmp_path):
+    for nanny in cluster.nannies:
+        spawned_by(*spawned_by(nanny))[0].suspend()
+    arguments = write_recordings(tmp_path)
+    with ThreadPoolExecutor() as threads:
+        running = threads.submit(loopwright, *arguments, "--scheduler", cluster.address)
+        wait_for(lambda: any(cluster.client.processing().values()), cluster.log)
+        cluster.client.close()
+        cluster.stop()
+    ran = running.result()
+    assert (ran.returncode, ran.stdout) == (2, "")
+    assert "L0.csv: neither this loop nor any after it was assessed: lost the" in ran.stderr
 
 
 def test_over_tls_the_agent_outlasts_its_scheduler_and_refuses_other_code(
@@ -150,9 +174,8 @@ def test_over_tls_the_agent_outlasts_its_scheduler_and_refuses_other_code(
     agent.wait_for(lambda: "gets no jobs, as it has Loopwright" in agent.log())
     cluster.add_worker("--no-nanny", threads=2)
     assert agent.wait_for(lambda: subscriber.result("A", samples=SAMPLES))["index"]
-    assert [e["event"].partition(" is ")[2] for e in agent.events("worker ")][-1] == (
-        "ready, with 2 thread(s)"
-    )
+    [admitted] = [line["event"] for line in agent.events("worker ") if "is ready" in line["event"]]
+    assert admitted.endswith("with 2 thread(s)")
     checked = loopwright("check", agent.config, "--wait", 0.1).stdout
     assert "workers.scheduler: 1 worker(s), 2 thread(s)" in checked
     assert "install the same there" in checked
