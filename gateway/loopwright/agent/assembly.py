@@ -6,6 +6,7 @@ import importlib
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import NoReturn
 
+from loopwright.agent import collector
 from loopwright.agent.board import Board
 from loopwright.agent.connection import Connection
 from loopwright.agent.control import serve_control
@@ -15,6 +16,7 @@ from loopwright.agent.health import Timings
 from loopwright.agent.links import side_by_side
 from loopwright.agent.live_loop import LiveLoop
 from loopwright.agent.outlet import Outlet
+from loopwright.agent.ticker import Ticker
 from loopwright.agent.view import AgentView
 from loopwright.config.load import Config
 from loopwright.config.schema import LoopSettings
@@ -23,7 +25,6 @@ from loopwright.store.journal import Key
 from loopwright.store.state import Store
 from loopwright.workers.pool import Pool
 
-_TICK = 0.25
 _POLL = 0.02
 _HEAD_START = 10.0
 _LAST_WRITE = 5.0
@@ -48,6 +49,7 @@ class Assembly:
         self.outlets: dict[str, Outlet] = {}
         self.crew = Crew()
         self._desk = FrontDesk({}, store)
+        self._ticker = Ticker(board)
         self._kept: set[str] = set()
         self.view = AgentView(config, board, self._desk, {}, store, pool, [], Timings())
 
@@ -59,7 +61,11 @@ class Assembly:
         for loop in loops:
             await loop.start()
         self.adopt(config, loops)
-        self.crew.start("tick", self._tick())
+        collector.set_aside(len(loops))
+        for loop in loops:
+            loop.inputs.expect(now())
+        self.crew.start("tick", self._ticker.run())
+        self.crew.start("lag", view.timings.measure_lag())
         self.crew.start("store", view.store.run(self._kept))
         self.crew.start("control", serve_control(config.state_dir, self._desk, view.board))
         self.start_links({})
@@ -75,6 +81,7 @@ class Assembly:
         await self.crew.stop()
         for loop in self.loops.values():
             await loop.save_window()
+        collector.take_back()
 
     def make_loop(
         self, config: Config, settings: LoopSettings, records: Mapping[Key, str]
@@ -96,6 +103,7 @@ class Assembly:
         self.loops = {settings.name: known[settings.name] for settings in config.loops}
         view.config, view.loops = config, self.loops
         self._desk.loops = {name: loop.supervisor for name, loop in self.loops.items()}
+        self._ticker.serve(self.loops.values())
         self._kept.clear()
         self._kept.update(self.loops)
         for name in known.keys() - self.loops.keys():
@@ -153,11 +161,3 @@ class Assembly:
             # In a thread, as the web framework takes long enough to hold up readings.
             server = await asyncio.to_thread(importlib.import_module, "loopwright.console.server")
             await server.serve(self.view, settings)
-
-    async def _tick(self) -> NoReturn:
-        while True:
-            await asyncio.sleep(_TICK)
-            moment = now()
-            for loop in self.loops.values():
-                if not loop.supervisor.paused:  # a gap of the agent's own making is no alarm
-                    loop.tick(moment)

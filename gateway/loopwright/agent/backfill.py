@@ -17,6 +17,7 @@ from loopwright.plugin import LinkError, Reading, now
 from loopwright.plugin.historian import Historian
 from loopwright.sampling.gaps import Gap
 from loopwright.sampling.past import Past
+from loopwright.sampling.stored import UnusableError, proven
 from loopwright_models.arrays import Floats
 
 Values = TypeVar("Values", bound=Sized)
@@ -57,8 +58,6 @@ class _Collected:
 
     def proven(self, gap: Gap, start: float, end: float) -> Past:
         """Blocks."""
-        from loopwright.sampling.stored import UnusableError, proven  # SciPy is slow to load
-
         stored: dict[str, tuple[Floats, Floats]] = {}
         for role in self._roles:
             # Slices share their bounds. Of two values under one stamp the later counts.

@@ -6,10 +6,13 @@ import copy
 from collections import ChainMap
 from collections.abc import AsyncIterator, Iterator, MutableMapping
 from dataclasses import replace
+from itertools import islice
 
 from loopwright.assessment.result import Result
 from loopwright.assessment.shared_cycles import cycle_groups, with_shared_cycle
 from loopwright.plugin import Report
+
+_RETOLD_AT_ONCE = 4
 
 
 class Feed:
@@ -56,6 +59,7 @@ class Board:
         self._feeds: set[Feed] = set()
         self._cycling: dict[str, Result] = {}
         self._groups: dict[str, list[Result]] = {}
+        self._outdated: dict[str, None] = {}
 
     def post(self, report: Report) -> None:
         """Make this the loop's report. Loops that cycle at one period are told of each other."""
@@ -72,8 +76,17 @@ class Board:
                 if (key := (id(old), id(new))) not in same:
                     same[key] = _members(old) == _members(new)
                 if not same[key]:
-                    self._show(replace(self.reports[other], result=self._cycling[other]))
+                    self._outdated[other] = None
         self._show(report)
+        if len(self._outdated) <= _RETOLD_AT_ONCE:
+            self.retell()
+
+    def retell(self) -> None:
+        """Show a few of the loops whose company has changed. All at once would be a burst."""
+        for name in list(islice(self._outdated, _RETOLD_AT_ONCE)):
+            del self._outdated[name]
+            if result := self._cycling.get(name):
+                self._show(replace(self.reports[name], result=result))
 
     def remove(self, name: str) -> None:
         """Forget a loop, whose last report was one without figures."""
@@ -93,6 +106,7 @@ class Board:
     def _show(self, report: Report) -> None:
         report = replace(report, result=with_shared_cycle(report.result, self._groups))
         self.reports[report.result.loop] = report
+        self._outdated.pop(report.result.loop, None)
         for feed in self._feeds:
             feed.put(report)
 

@@ -105,6 +105,7 @@ class Connection:
             loop.inputs.link_down(why, now())
 
     def _deliver(self, reading: Reading) -> None:
+        self.state.readings += reading.value is not None
         for loop, role in self._readers.get(reading.address, ()):
             loop.take(role, reading)
         for handshake in self._handshakes.get(reading.address, ()):

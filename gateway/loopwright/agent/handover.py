@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import structlog
 
+from loopwright.agent import collector
 from loopwright.agent.assembly import Assembly, comes_true
 from loopwright.agent.changes import Changes
 from loopwright.agent.live_loop import LiveLoop, blank_result
@@ -91,6 +92,9 @@ class Handover:
             parts.start_console()
         self.reopened = sorted(self._links & {*parts.connections, *parts.outlets})
         await asyncio.gather(*map(self._resume, self._links & parts.connections.keys()))
+        if made or self._leaving:
+            self._leaving, self._touched = {}, []
+            collector.set_aside(len(parts.loops))
 
     async def _resume(self, key: str) -> None:
         await comes_true(self._parts.connections[key].tried.is_set, _RECONNECT_PATIENCE)
@@ -192,7 +196,7 @@ class Handover:
         if new.supervisor.ledger.tags == old.supervisor.ledger.tags:
             new.supervisor.retuner.follow_up.take_over(old.supervisor.retuner.follow_up)
         await new.start()
-        if old.inputs.last_pv is not None and not new.inputs.window.series()["pv"].values.size:
+        if old.inputs.last_pv is not None and new.inputs.window.empty:
             self.emptied.append(name)
         if "connection" not in keys and _link_of(settings) not in self._changes.tables.names:
             addresses = settings.tags.by_role()

@@ -1,13 +1,15 @@
 """How the agent itself is doing."""
 
+import asyncio
 from bisect import bisect_left
 from collections import Counter, deque
 from dataclasses import dataclass, field
+from typing import NoReturn
 
+from loopwright.agent.overload import Overload
 from loopwright.plugin import now
 
-DURATION_BOUNDS = (0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 120.0)
-"""Seconds."""
+_BETWEEN_PROBES = 0.047  # out of step with any scan
 
 
 @dataclass
@@ -18,6 +20,8 @@ class LinkState:
     up: bool = False
     why: str = ""
     since: float = field(default_factory=now)
+    readings: int = 0
+    """The values that a connection has delivered."""
     _plugin: object = field(default=None, init=False, repr=False)
     _dropped_before: dict[str, int] = field(default_factory=dict, init=False, repr=False)
 
@@ -38,16 +42,41 @@ class LinkState:
         return dict(total)
 
 
-class Timings:
-    """How long assessments took in their workers. `counts` has one more entry than the bounds."""
+class Histogram:
+    """Of seconds. `counts` has one more entry than `bounds`."""
 
-    def __init__(self) -> None:
-        self.counts = [0] * (len(DURATION_BOUNDS) + 1)
-        self.seconds, self.failures = 0.0, 0
-        self.recent: deque[float] = deque(maxlen=100)
+    def __init__(self, *bounds: float) -> None:
+        self.bounds, self.counts = bounds, [0] * (len(bounds) + 1)
+        self.total = self.longest = 0.0
 
     def add(self, seconds: float) -> None:
-        """One more assessment."""
-        self.counts[bisect_left(DURATION_BOUNDS, seconds)] += 1
-        self.seconds += seconds
+        """One more."""
+        self.counts[bisect_left(self.bounds, seconds)] += 1
+        self.total += seconds
+        self.longest = max(self.longest, seconds)
+
+
+class Timings:
+    """How long assessments take and wait, and how promptly the event loop runs."""
+
+    def __init__(self) -> None:
+        self.durations = Histogram(0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 120.0)
+        self.recent: deque[float] = deque(maxlen=100)
+        self.failures = 0
+        self.overload = Overload()
+        self.lag = Histogram(0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.25, 0.5, 1.0, 5.0)
+
+    def add(self, seconds: float) -> None:
+        """One more assessment, by its time in a worker."""
+        self.durations.add(seconds)
         self.recent.append(seconds)
+
+    async def measure_lag(self) -> NoReturn:
+        """How late a steady timer fires. A stall counts once for each firing that it holds up."""
+        due = now()
+        while True:
+            await asyncio.sleep(due - now())
+            woken = now()
+            while due <= woken:
+                self.lag.add(woken - due)
+                due += _BETWEEN_PROBES

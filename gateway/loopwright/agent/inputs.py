@@ -105,6 +105,10 @@ class Inputs:
             return f"the data are stale: nothing new has come for over {self._max_age:g} s"
         return None
 
+    def expect(self, now: float) -> None:
+        """Listening begins. The time that a large plant took to start is no tag's fault."""
+        self._bad = {role: (now, why) for role, (_, why) in self._bad.items()}
+
     def link_up(self) -> None:
         """The loop's connection works."""
         self._link_down = None

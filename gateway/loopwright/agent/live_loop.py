@@ -15,7 +15,7 @@ from loopwright.agent.board import Board
 from loopwright.agent.exhibits import RECENT, Exhibits
 from loopwright.agent.health import Timings
 from loopwright.agent.inputs import Inputs
-from loopwright.agent.schedule import Schedule
+from loopwright.agent.schedule import Pacer, Schedule
 from loopwright.agent.supervisor import Supervisor
 from loopwright.assessment.plots import FrontPoint
 from loopwright.assessment.recording import SIGNAL_ROLES
@@ -24,6 +24,7 @@ from loopwright.config.schema import LoopSettings
 from loopwright.plugin import Reading, Report, now
 from loopwright.plugin.interface import DataState
 from loopwright.retune.record import Values, same
+from loopwright.sampling.blocks import DamagedError
 from loopwright.sampling.past import Past
 from loopwright.store import history
 from loopwright.store.journal import Key
@@ -51,6 +52,12 @@ def blank_result(loop: LoopSettings, reason: str) -> Result:
     )
 
 
+def window_identity(loop: LoopSettings) -> str:
+    """A saved window is taken up only by a loop for which this is the same."""
+    modes = [loop.controller.auto_modes, loop.inner_controller.auto_modes]
+    return json.dumps([loop.clock, loop.tags.by_role(), modes])
+
+
 class LiveLoop:
     """Takes a loop's readings and keeps its report on the board true."""
 
@@ -73,6 +80,8 @@ class LiveLoop:
         self._model, self._board, self._store = model, board, store
         self._schedule = Schedule(settings.interval, settings.sample_time, now())
         self._due = asyncio.Event()
+        self._due_since = 0.0
+        self._warm: bytes | None = None
         self._assessed_at: float | None = None
         self._problem: str | None = None
         self._result = blank_result(settings, _COLLECTING)
@@ -81,8 +90,7 @@ class LiveLoop:
         self._reweighings = self.supervisor.ledger.record.reweighings
         signals = {role: getattr(settings.tags, role) for role in SIGNAL_ROLES}
         self._identity = json.dumps([settings.sample_time, signals])
-        modes = [settings.controller.auto_modes, settings.inner_controller.auto_modes]
-        self._window_identity = json.dumps([settings.clock, settings.tags.by_role(), modes])
+        self._window_identity = window_identity(settings)
 
     async def start(self) -> None:
         """Take up where the last run left off, before any reading comes."""
@@ -93,7 +101,7 @@ class LiveLoop:
             if self._with_plots:
                 points = await self._store.disk.call(partial(history.trend, name, RECENT))
                 self.exhibits.recent.extend(point["attainable_index"] for point in points)
-        except sqlite3.Error as error:
+        except (sqlite3.Error, DamagedError) as error:
             log.error("cannot read the loop's window; starting empty", loop=name, why=str(error))
         await self.supervisor.retuner.start()
         self._post()
@@ -120,15 +128,16 @@ class LiveLoop:
         self.inputs.window.fill(past)
         self._schedule.hurry()
 
-    def tick(self, moment: float) -> None:
-        """Called several times a second, to notice lost data and assessments that are due."""
+    def tick(self, moment: float, pacer: Pacer) -> None:
+        """Called at least once a second, to notice lost data and assessments that are due."""
         # Data that wait for a worker are not silence, or a slow start would hide a replay.
         waiting = self._due.is_set() and self._assessed_at is None
         problem = self.inputs.problem(moment, moment if waiting else self._assessed_at or 0.0)
         if problem != self._problem:
             self._change_problem(problem)
         self.supervisor.tick(problem)
-        if problem is None and (self._schedule.is_due(moment) or self.reweighed):
+        if problem is None and not self._due.is_set() and self._is_next(moment, pacer):
+            self._due_since = moment
             self._due.set()
 
     @property
@@ -161,7 +170,7 @@ class LiveLoop:
             self._assessed_at = now()
             await self.save_window()  # first, so that a restart can uphold an offer
             if reweighings != ledger.record.reweighings:
-                self._news |= news
+                self._news, self._due_since = self._news or news, now()
                 continue
             self._reweighings = reweighings
             self._due.clear()
@@ -183,16 +192,22 @@ class LiveLoop:
             save = partial(history.add_readings, self.settings.name, self._window_identity, chunks)
             saved = False
             try:
-                saved = await self._store.disk.change(save, room=True) is None
+                saved = await self._store.disk.change(save, room=True, synced=False) is None
             finally:  # a job that still waits for the disk is dropped when this is cancelled
                 if not saved:
                     self.inputs.window.not_saved()
+
+    def _is_next(self, moment: float, pacer: Pacer) -> bool:
+        if not self._schedule.is_due(moment):
+            return self.reweighed
+        urgent = self.reweighed or self._next_step or self.supervisor.ledger.watching
+        return urgent or self._schedule.has_turn(moment, pacer)
 
     def _job(self, memory: bytes | None, weight: float | None) -> LiveJob:
         name, settings = self.settings.name, self.settings.assessment()
         snapshot, writing = self.inputs.snapshot(now()), self.supervisor.writing()
         job = LiveJob(name, snapshot, settings, self._model, memory, writing, weight)
-        return replace(job, with_plots=self._with_plots, units=self.settings.units)
+        return replace(job, with_plots=self._with_plots, units=self.settings.units, warm=self._warm)
 
     async def _assess(self, pool: Pool, timings: Timings) -> tuple[LiveOutcome, bool]:
         """The outcome, and whether it counts for the alarm as one of new data."""
@@ -202,12 +217,15 @@ class LiveLoop:
         async with pool.borrow(awaited=awaited) as worker:
             memory = await memories.load(name, self._identity)
             news, began = False, now()
+            timings.overload.note(self._due_since, began, self.settings.interval)
             # Trying out weights must not use up the alarm's on-delay.
             if not reweighed or self._schedule.is_due(began):
                 self._schedule.start(began)
                 news, self._news = self._news, False
             job = self._job(memory, ledger.record.weight)
+            self._warm = None  # a job that fails leaves none
             outcome = await worker.run(partial(tasks.assess, job))
+            self._warm = outcome.warm
             timings.add(now() - began)
         await memories.save(name, self._identity, outcome.memory)
         result = outcome.result
@@ -217,7 +235,8 @@ class LiveLoop:
         )
         if result.time is None:
             result = result.model_copy(update={"time": datetime.now(UTC)})
-        return replace(outcome, result=result), news
+        # Without the memory, which `run` would hold on to for an interval.
+        return replace(outcome, result=result, memory=None), news
 
     async def _take_in(self, outcome: LiveOutcome, news: bool) -> None:
         """Show a result together with the alarm and the offer that follow from it."""
@@ -231,7 +250,7 @@ class LiveLoop:
             self.exhibits.show(outcome, now())
         self._post()
         shown = self.supervisor.ledger.shown(result)
-        await self._store.disk.change(partial(history.add_result, shown), room=True)
+        await self._store.disk.change(partial(history.add_result, shown), room=True, synced=False)
 
     def _post(self) -> None:
         if not self._taking_in:

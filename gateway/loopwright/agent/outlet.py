@@ -1,6 +1,5 @@
 """One output, kept connected and fed with reports."""
 
-import asyncio
 from collections.abc import Callable
 from functools import partial
 from typing import NoReturn
@@ -57,30 +56,15 @@ class Outlet:
                 await output.publish(report)
                 self._shown[report.result.loop] = report
 
-    async def _send_spooled(self, output: Output, forwarder: Forwarder, spool: Spool) -> None:
-        shown, progress = self._shown, asyncio.Event()
-
-        async def send() -> NoReturn:
-            while True:
-                lot = await spool.next_lot()
-                if lot.letters:
-                    await forwarder.forward(lot.letters)
-                for report in lot.reports:
-                    await output.publish(report)
-                    shown[report.result.loop] = report
-                    progress.set()
-                spool.sent(lot)
-
-        async def keep_pace() -> None:
-            """The board tells by its feeds whether all is shown, and the spool's runs ahead."""
-            with self._board.follow() as feed:
-                async for report in feed:
-                    loop = report.result.loop
-                    while self._board.reports.get(loop, shown.get(loop)) is not shown.get(loop):
-                        progress.clear()
-                        await progress.wait()
-
-        await side_by_side(send(), keep_pace())
+    async def _send_spooled(self, output: Output, forwarder: Forwarder, spool: Spool) -> NoReturn:
+        while True:
+            lot = await spool.next_lot()
+            if lot.letters:
+                await forwarder.forward(lot.letters)
+            for report in lot.reports:
+                await output.publish(report)
+                self._shown[report.result.loop] = report
+            spool.sent(lot)
 
     async def _beat(self, output: Output) -> None:
         async for count in beats(self._heartbeat):

@@ -1,6 +1,37 @@
 """When a loop is next assessed."""
 
+import math
+from collections import Counter
+from collections.abc import Iterable
+
 from loopwright.sampling.window import IN_FLIGHT
+
+_AT_ONCE = 20
+_SPREAD_OVER = 0.9
+"""Of an interval. The rest lets a line that has formed drain."""
+_TURN_KEPT = 5.0
+
+
+class Pacer:
+    """Spreads loops that fall due together over their interval. A few may always go at once.
+
+    Each is next due an interval after its turn, so they stay spread.
+    """
+
+    def __init__(self, intervals: Iterable[float]) -> None:
+        self._spacing = {
+            interval: _SPREAD_OVER * interval / loops
+            for interval, loops in Counter(intervals).items()
+            if loops > _AT_ONCE
+        }
+        self._booked_until = dict.fromkeys(self._spacing, -math.inf)
+
+    def book(self, interval: float, now: float) -> float:
+        """When a loop that has just fallen due may go."""
+        if (spacing := self._spacing.get(interval)) is None:
+            return now
+        self._booked_until[interval] = max(self._booked_until[interval], now) + spacing
+        return max(self._booked_until[interval] - _AT_ONCE * spacing, now)
 
 
 class Schedule:
@@ -18,6 +49,7 @@ class Schedule:
         self._last_arrival = now
         self._cut_short = False
         self._overdue = False
+        self._turn = -math.inf
 
     def note(self, progress: float, arrival: float) -> None:
         """New data have arrived, which bring the source's time to `progress`."""
@@ -32,6 +64,17 @@ class Schedule:
             return True
         passed = max(now - self._last_time, self._progress - self._last_progress)
         return self._first_arrival is not None and passed >= self._interval
+
+    def has_turn(self, now: float, pacer: Pacer) -> bool:
+        """For a loop that is due. A replay is not paced, as its intervals are not our clock's."""
+        if self._cut_short or self._ran_ahead():
+            return True
+        if now - self._turn > _TURN_KEPT:
+            self._turn = pacer.book(self._interval, now)
+        if now < self._turn:
+            return False
+        self._turn = -math.inf
+        return True
 
     def start(self, now: float) -> None:
         """An assessment takes all that has arrived."""

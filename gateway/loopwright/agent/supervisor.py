@@ -125,7 +125,7 @@ class Supervisor:
             self.retuner.follow_up.sample(elapsed, setpoint, held["pv"])
 
     def tick(self, problem: str | None) -> None:
-        """Called several times a second, with the reason if data are lost."""
+        """Called at each tick of the loop, with the reason if data are lost."""
         panel = self.panel
         if problem is not None:
             panel.data.trip(problem)

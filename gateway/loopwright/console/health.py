@@ -37,6 +37,11 @@ def health_of(agent: AgentView) -> AgentHealth:
         problems.append(f"State cannot be saved, so no gains are written: {problem}.")
     if agent.timings.recent and not agent.pool.ready:
         problems.append("No worker is running, so nothing is assessed; see the agent's log.")
+    if agent.timings.overload.active:
+        problems.append(
+            "The workers are overloaded, so loops are assessed less often than their interval; "
+            "raise workers.count or interval."
+        )
     return AgentHealth(
         version=loopwright.__version__,
         loops=len(agent.loops),

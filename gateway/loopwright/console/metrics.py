@@ -9,7 +9,7 @@ from fastapi import APIRouter, Depends, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 
-from loopwright.agent.health import DURATION_BOUNDS
+from loopwright.agent.health import Histogram
 from loopwright.agent.view import AgentView
 from loopwright.console.context import Ours, reader
 from loopwright.plugin import Report
@@ -22,27 +22,38 @@ _FIGURES = {
 router = APIRouter(dependencies=[Depends(reader)])
 
 
+def _histogram(name: str, about: str, histogram: Histogram) -> Metric:
+    bounds = [*map(str, histogram.bounds), "+Inf"]
+    buckets = list(zip(bounds, accumulate(histogram.counts), strict=True))
+    return HistogramMetricFamily(name, about, buckets, histogram.total)
+
+
 def _of_agent(agent: AgentView) -> Iterator[Metric]:
     links = GaugeMetricFamily(
         "loopwright_connection_up", "Of connections and outputs", labels=["link"]
     )
     dropped = CounterMetricFamily("loopwright_dropped", "Messages lost", labels=["link", "cause"])
+    readings = CounterMetricFamily("loopwright_readings", "Values received", labels=["link"])
     for link in agent.links:
+        if link.key.startswith("connections."):
+            readings.add_metric([link.key], link.readings)
         links.add_metric([link.key], link.up)
         for cause, count in link.dropped().items():
             dropped.add_metric([link.key, cause], count)
-    yield from (links, dropped)
+    yield from (links, dropped, readings)
     pool, timings = agent.pool, agent.timings
     yield GaugeMetricFamily("loopwright_queue_depth", "Jobs that wait for a worker", pool.waiting)
     yield GaugeMetricFamily("loopwright_workers", "Workers that are prepared", pool.ready)
     writable = not agent.store.disk.problem
     yield GaugeMetricFamily("loopwright_state_writable", "1 while state is saved", writable)
     yield CounterMetricFamily("loopwright_assessment_failures", "Jobs lost", timings.failures)
-    bounds = [*map(str, DURATION_BOUNDS), "+Inf"]
-    buckets = list(zip(bounds, accumulate(timings.counts), strict=True))
-    yield HistogramMetricFamily(
-        "loopwright_assessment_seconds", "Time in a worker", buckets, timings.seconds
-    )
+    yield _histogram("loopwright_assessment_seconds", "Time in a worker", timings.durations)
+    overload, lag = timings.overload, timings.lag
+    yield GaugeMetricFamily("loopwright_overloaded", "1 while workers fall behind", overload.active)
+    yield CounterMetricFamily("loopwright_assessments_late", "Jobs that waited long", overload.late)
+    yield CounterMetricFamily("loopwright_assessments_superseded", "Left out", overload.superseded)
+    yield _histogram("loopwright_event_loop_lag_seconds", "How late a timer fires", lag)
+    yield GaugeMetricFamily("loopwright_event_loop_longest_lag_seconds", "Ever", lag.longest)
 
 
 @dataclass(frozen=True)

@@ -19,17 +19,19 @@ def resample(snapshot: Snapshot) -> Recording:
     if timeline is None:
         return Recording(snapshot.sample_time, np.empty(0))
     grid = build_grid(timeline.times, snapshot.sample_time, snapshot.samples)
-    everywhere = np.arange(len(grid.ticks))
+    everywhere = np.arange(size := len(grid.ticks))
     columns: dict[str, Floats] = {}
     changes: dict[str, Ints] = {}
-    for role, series in snapshot.series.items():
+    for role in snapshot.series:
         if role == "pv":
             continue
+        series = snapshot.series[role]
         times = timeline.place(series) if len(series.values) else series.arrivals
         order = np.argsort(times, kind="stable")
         changes[role] = grid.assign(times[order])
         values = np.append(np.nan, series.values[order])
-        columns[role] = values[np.searchsorted(changes[role], everywhere, side="right")]
+        counts = np.bincount(np.maximum(changes[role], 0), minlength=size)[:size]
+        columns[role] = values[np.cumsum(counts)]
 
     op_moved = np.isin(everywhere, changes.get("op", ()))
     known = _pv_is_known(snapshot, timeline, grid, op_moved)
@@ -49,7 +51,7 @@ def resample(snapshot: Snapshot) -> Recording:
     # The newest samples are left out while the rest of them may still be on its way.
     settled = int(np.sum(timeline.arrivals[grid.reading] <= snapshot.taken - IN_FLIGHT))
     complete = [changes[role][-1] + 1 for role in SENT_WITH_PV if len(changes.get(role, ()))]
-    end = max(settled, min(complete, default=len(everywhere)), 1)
+    end = max(settled, min(complete, default=size), 1)
     ticks = grid.ticks
     if snapshot.pasts:
         columns, ticks = _with_history(snapshot, timeline, grid, columns)
@@ -108,7 +110,8 @@ def _pv_is_known(snapshot: Snapshot, timeline: Timeline, grid: Grid, op_moved: F
     silences = np.sum(grid.own[:-1] & ~grid.own[1:])
     by_exception = silences >= max(_BY_EXCEPTION * grid.own.sum(), 10)
     # A quantised pv often stands still while the controller runs on; a continuous one never does.
-    quantised = len(np.unique(timeline.values)) < len(timeline.values) / 2
+    in_doubt = (op_moved & ~grid.own).any()
+    quantised = in_doubt and len(np.unique(timeline.values)) < len(timeline.values) / 2
     unchanged = (op_moved & quantised) | by_exception | snapshot.silence_means_unchanged
     held = unchanged & (silence <= snapshot.max_silence) & ~timeline.broken[following]
     known: Flags = grid.own | held

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import median_filter
 
-from loopwright.sampling.window import Series
+from loopwright.sampling.grid import running_median
+from loopwright.sampling.tag_log import Series
 from loopwright_models.arrays import Flags, Floats, Ints
 
 _MAX_EPOCHS = 16
@@ -39,11 +39,16 @@ class Timeline:
 
     def place(self, series: Series) -> Floats:
         """The times on this axis of another tag's readings."""
-        arrived = self._at_arrival(series.arrivals)
         if not self.epochs:
-            return arrived
+            return series.arrivals
+        seldom = 4 * len(series.stamps) < len(self.times)
+        if len(self.epochs) == 1 and not (seldom or np.isnan(series.stamps).any()):
+            times = series.stamps.copy()
+            times[0] = times[:2].min()
+            return times
+        arrived = self._at_arrival(series.arrivals)
         times = self._in_nearest_epoch(series.stamps, arrived)
-        if 4 * len(times) < len(self.times):
+        if seldom:
             # Setpoints, modes and gains are often stamped by another clock than the scan's.
             by_our_clock = np.abs(series.stamps - series.arrivals) < _WALL_CLOCK_TOLERANCE
             foreign = by_our_clock & (np.abs(arrived - series.arrivals) > _OTHER_CLOCK)
@@ -52,16 +57,14 @@ class Timeline:
         times = np.where(np.isnan(times), arrived, times)
         if len(times) > 1:
             times[0] = min(times[0], times[1])
-        if 4 * len(times) < len(self.times):
+        if seldom:
             # A value that is sent again after an outage carries its old stamp.
             outdated = times < np.maximum.accumulate(times)
             times = np.maximum.accumulate(np.where(outdated, arrived, times))
         return times
 
     def _at_arrival(self, arrivals: Floats) -> Floats:
-        if not self.epochs:
-            return arrivals
-        known = np.sort(self.arrivals)
+        known = np.sort(self.arrivals, kind="stable")
         before = np.searchsorted(known, arrivals, side="right") - 1
         last = np.maximum(before, 0)
         following = np.append(self.times, np.inf)[before + 1]
@@ -123,15 +126,18 @@ def _typical_step(stamps: Floats, sample_time: float) -> float:
 
 def _wild(stamps: Floats, sample_time: float) -> Flags:
     """Stamps far out of line with those on both sides."""
+    if (np.diff(stamps) >= 0).all():  # then each is its own median
+        return np.zeros(len(stamps), np.bool_)
     step = max(_typical_step(stamps, sample_time), sample_time)
-    expected: Floats = median_filter(stamps, size=5, mode="nearest")
-    return np.abs(stamps - expected) > _REORDER_DEPTH * step
+    return np.abs(stamps - running_median(stamps, 5)) > _REORDER_DEPTH * step
 
 
 def _steps_back(stamps: Floats, sample_time: float) -> Ints:
     """Where the clock was set back. A reading that merely came late leaves no lasting offset."""
-    step = _typical_step(stamps, sample_time)
     at = np.flatnonzero(np.diff(stamps) < 0) + 1
+    if not at.size:
+        return at
+    step = _typical_step(stamps, sample_time)
     before = np.maximum(at - _REORDER_DEPTH, 0)
     after = np.minimum(at + _REORDER_DEPTH, len(stamps) - 1)
     lasting = stamps[after] - stamps[before] < (after - before - 1.25) * step

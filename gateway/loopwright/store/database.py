@@ -52,6 +52,7 @@ _MIGRATIONS = (
     CREATE TRIGGER letter_goes AFTER DELETE ON letters
     BEGIN UPDATE outboxes SET bytes = bytes - length(OLD.content) WHERE output = OLD.output; END;
     """,
+    "-- Readings may be packed from here on, which an earlier release would misread",
 )
 _LARGEST_IDLE_LOG = 16 << 20
 _HANDOVER = 1.0  # seconds to wait for an agent that is just ending

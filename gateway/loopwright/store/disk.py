@@ -5,6 +5,7 @@ import shutil
 import sqlite3
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -15,6 +16,14 @@ from loopwright.store.database import transaction
 Answer = TypeVar("Answer")
 MEGABYTE = 1_000_000
 log = structlog.get_logger()
+
+
+def _unsynced(job: Callable[[sqlite3.Connection], Answer], database: sqlite3.Connection) -> Answer:
+    database.execute("PRAGMA synchronous = NORMAL")
+    try:
+        return job(database)
+    finally:
+        database.execute("PRAGMA synchronous = FULL")
 
 
 class Disk:
@@ -28,11 +37,20 @@ class Disk:
         self.problem = ""
         """Why state is not being saved; empty while it is."""
 
-    async def call(self, job: Callable[[sqlite3.Connection], Answer]) -> Answer:
-        """What the job gives."""
-        return await asyncio.wrap_future(self._thread.submit(job, self._database))
+    async def call(
+        self, job: Callable[[sqlite3.Connection], Answer], *, synced: bool = True
+    ) -> Answer:
+        """What the job gives.
 
-    async def change(self, job: Callable[[sqlite3.Connection], None], *, room: bool) -> str | None:
+        Unless `synced`, a power cut may undo its change until the next that is. That is for what
+        every assessment saves, so that a command's intent finds no line of them ahead of it.
+        """
+        work = job if synced else partial(_unsynced, job)
+        return await asyncio.wrap_future(self._thread.submit(work, self._database))
+
+    async def change(
+        self, job: Callable[[sqlite3.Connection], None], *, room: bool, synced: bool = True
+    ) -> str | None:
         """Run a job as one transaction; gives the reason if it failed, and logs that once.
 
         With `room` it keeps out of the reserve, which is left for rollbacks and the audit trail.
@@ -45,7 +63,7 @@ class Disk:
                 job(database)
 
         try:
-            await self.call(attempt)
+            await self.call(attempt, synced=synced)
         except (sqlite3.Error, OSError) as error:
             if not self.problem:
                 log.error(

@@ -8,7 +8,7 @@ from typing import Any
 
 from loopwright.assessment.result import Result
 from loopwright.config.supervision import StateSettings
-from loopwright.sampling.window import Chunk
+from loopwright.sampling.tag_log import Chunk
 from loopwright.store.disk import MEGABYTE
 
 _DAY = 86_400.0

@@ -53,5 +53,5 @@ class MemoryStore:
 
     async def _execute(self, statement: str, *values: str | bytes) -> list[tuple[bytes]]:
         return await self._disk.call(
-            lambda database: database.execute(statement, values).fetchall()
+            lambda database: database.execute(statement, values).fetchall(), synced=False
         )

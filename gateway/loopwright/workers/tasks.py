@@ -9,6 +9,7 @@ from loopwright.assessment.settings import AssessmentSettings
 from loopwright.assessment.units import UNNAMED, Units
 from loopwright.assessment.writing import Writing
 from loopwright.retune.record import Evidence, Values
+from loopwright.sampling.resample import resample
 from loopwright.sampling.window import Snapshot
 from loopwright_models.plant.model import Model
 
@@ -27,6 +28,7 @@ class LiveJob:
     weight: float | None = None
     with_plots: bool = False
     units: Units = UNNAMED
+    warm: bytes | None = None
 
 
 @dataclass(frozen=True)
@@ -39,24 +41,23 @@ class LiveOutcome:
     plots: bytes | None = None
     gains: Values | None = None
     """The gain tags' values that the result is about."""
+    warm: bytes | None = None
 
 
 def prepare() -> None:
     """Compile or load all that `assess` needs."""
-    import loopwright.sampling.resample  # noqa: F401
     from loopwright.assessment.pipeline import warm_up
 
     warm_up()
 
 
 def _job(live: LiveJob) -> Job:
-    from loopwright.sampling.resample import resample
     from loopwright.workers.evidence import last_gains
 
     recording = replace(resample(live.snapshot), units=live.units)
     job = Job(live.name, recording, live.settings, live.model, live.memory)
     writing = live.writing and replace(live.writing, present=last_gains(job))
-    return replace(job, writing=writing, weight=live.weight)
+    return replace(job, writing=writing, weight=live.weight, warm=live.warm)
 
 
 def assess(live: LiveJob) -> LiveOutcome:
@@ -68,7 +69,9 @@ def assess(live: LiveJob) -> LiveOutcome:
     outcome = assess_loop(job)
     evidence = gather(job, outcome.result) if live.writing else None
     plots = outcome.plots.packed() if outcome.plots else None
-    return LiveOutcome(outcome.result, outcome.memory, evidence, plots, last_gains(job))
+    return LiveOutcome(
+        outcome.result, outcome.memory, evidence, plots, last_gains(job), outcome.warm
+    )
 
 
 def front(live: LiveJob) -> tuple[FrontPoint, ...]:

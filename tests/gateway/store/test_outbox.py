@@ -70,7 +70,7 @@ class Bench:
 
     async def start(self):
         link = Link(self.peer.plugin(), Settings(), Context(KEY, None))
-        outlet = Outlet(link, self.board, None, self.store, 60)
+        self.outlet = outlet = Outlet(link, self.board, None, self.store, 60)
         self.task = asyncio.create_task(outlet.run())
         await eventually(lambda: outlet.state.up or outlet.state.why)
 
@@ -123,7 +123,7 @@ async def test_while_the_link_is_up_nothing_is_sent_twice(bench):
     async with bench(up=True) as b:
         for number in range(5):
             await b.post(number, alarm=str(number))
-            await eventually(lambda: b.board.caught_up)
+            await eventually(lambda: b.outlet.has_shown(b.board.reports["A"]))
             assert b.peer.results == [("A", n) for n in range(number + 1)]
         await b.tell("event")
         await eventually(lambda: b.peer.letters)
@@ -152,7 +152,7 @@ async def test_an_outlet_can_be_replaced_amid_a_send_and_after_a_pause(bench):
     async with bench(up=True) as b:
         b.peer.stalled = True
         await b.post(0, alarm="unanswered")
-        assert not b.board.caught_up
+        assert not b.outlet.has_shown(b.board.reports["A"])
         await b.stop()
         for number in (1, 2):
             await b.post(number, alarm=f"between {number}")

@@ -1,0 +1,175 @@
+"""One tag's readings: the newest as they came, and the others packed in blocks."""
+
+import itertools
+import math
+from array import array
+from bisect import bisect_left
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopwright.sampling import blocks
+from loopwright.sampling.gaps import Heard
+from loopwright_models.arrays import Floats
+
+MAX_READINGS_A_SAMPLE = 10
+"""A faster tag is thinned to this rate."""
+BURST = 1000
+_LEAST_BLOCK = 128
+_MOST_LOOSE = itertools.cycle(range(512, 1024))
+"""Different for each tag, or those that began together would all be packed in the same scan."""
+
+
+@dataclass(frozen=True)
+class Series:
+    """One tag's readings in order of arrival. NaN stands for no stamp, and for a bad value."""
+
+    stamps: Floats
+    arrivals: Floats
+    values: Floats
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Readings of one tag up to the arrival `until`. Chunks before `oldest` are obsolete."""
+
+    oldest: float
+    until: float
+    content: bytes
+
+
+class TagLog:
+    """Readings are packed when they are saved, or when too many are loose."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.saved = 0
+        """How many of the readings are on disk."""
+        self._blocks: list[bytes] = []
+        self._loose = array("d")  # stamp, arrival and value in turn
+        self._most_loose = next(_MOST_LOOSE)
+        self._last: Heard | None = None
+        self._allowance = float(BURST)
+        self._time = math.inf
+
+    @property
+    def oldest(self) -> float:
+        """When the first reading arrived. There must be one."""
+        return blocks.header(self._blocks[0]).first if self._blocks else self._loose[1]
+
+    def add(self, heard: Heard, sample_time: float) -> bool:
+        """Whether the reading was news."""
+        (stamp, arrival, value), last, loose = heard, self._last, self._loose
+        bad, was_bad = math.isnan(value), last is not None and math.isnan(last.value)
+        if was_bad if bad else last and stamp == last.stamp and value == last.value:
+            return False
+        self._last = heard
+        time = arrival if math.isnan(stamp) else stamp
+        earned = max(time - self._time, 0.0) / sample_time * MAX_READINGS_A_SAMPLE
+        allowance, self._time = min(self._allowance + earned, BURST), time
+        if allowance < 1 and loose and not (was_bad or bad):
+            self._allowance = allowance
+            loose[-3], loose[-2], loose[-1] = heard
+            return True
+        self._allowance = max(allowance - 1, 0.0)
+        if len(loose) >= 3 * self._most_loose:
+            self._seal()
+        self._loose.extend(heard)
+        self.count += 1
+        return True
+
+    def first(self) -> Heard:
+        """There must be one."""
+        return Heard(*blocks.unpack(self._blocks[:1])[:, 0] if self._blocks else self._loose[:3])
+
+    def drop(self, count: int) -> None:
+        """The oldest readings, or fewer: a block goes only as a whole."""
+        left = count
+        while self._blocks and (size := blocks.header(self._blocks[0]).readings) <= left:
+            del self._blocks[0]
+            left -= size
+        if not self._blocks and left > 0:
+            del self._loose[: 3 * left]
+            left = 0
+        self.count -= count - left
+        self.saved = max(self.saved - (count - left), 0)
+
+    def expire(self, arrival: float, keep: int) -> None:
+        """Drop what was superseded before `arrival`, but leave `keep` readings."""
+        earlier = 0
+        for header in map(blocks.header, self._blocks):
+            if header.last >= arrival:
+                earlier += header.first < arrival
+                break
+            earlier += header.readings
+        else:
+            earlier += bisect_left(self._loose[1::3], arrival)
+        self.drop(min(earlier - 1, self.count - keep))
+
+    def copy(self) -> tuple[tuple[bytes, ...], Floats]:
+        """The blocks, which are shared, and a table of the loose readings."""
+        return tuple(self._blocks), self._loose_table()
+
+    def unsaved(self) -> Chunk | None:
+        """The readings that no earlier call has handed out."""
+        if self._last is None or not (wanted := self.count - self.saved):
+            return None
+        if len(self._loose) >= 3 * _LEAST_BLOCK:
+            self._seal()
+        parts = [blocks.pack(self._loose_table()[:, -wanted:])] if self._loose else []
+        wanted -= len(self._loose) // 3
+        for block in reversed(self._blocks):
+            if wanted <= 0:
+                break
+            size = blocks.header(block).readings
+            whole = size <= wanted
+            parts.append(block if whole else blocks.pack(blocks.unpack([block])[:, -wanted:]))
+            wanted -= size
+        oldest, self.saved = self.oldest if self.saved else math.inf, self.count
+        return Chunk(oldest, self._last.arrival, b"".join(reversed(parts)))
+
+    def restore(self, content: bytes) -> None:
+        """Append a chunk's readings. Raises DamagedError."""
+        for part in blocks.split(content):
+            if isinstance(part, bytes) and (size := blocks.header(part).readings) >= _LEAST_BLOCK:
+                self._seal()
+                self._blocks.append(part)
+            else:
+                table = blocks.unpack([part]) if isinstance(part, bytes) else part
+                size = table.shape[1]
+                self._loose.frombytes(table.T.tobytes())
+                if len(self._loose) >= 3 * self._most_loose:
+                    self._seal()
+            self.count = self.saved = self.count + size
+
+    def resume(self) -> None:
+        """After the last chunk. Raises DamagedError."""
+        if self.count:
+            last = self._loose[-3:] or blocks.unpack(self._blocks[-1:])[:, -1].tolist()
+            self._last = Heard(*last)
+
+    def _loose_table(self) -> Floats:
+        return np.array(self._loose).reshape(-1, 3).T
+
+    def _seal(self) -> None:
+        table, self._loose = self._loose_table(), array("d")
+        for start in range(0, table.shape[1], self._most_loose):
+            self._blocks.append(blocks.pack(table[:, start : start + self._most_loose]))
+
+
+class PackedSeries(Mapping[str, Series]):
+    """A copy of some logs that costs next to nothing. Each look-up unpacks one."""
+
+    def __init__(self, logs: Mapping[str, TagLog]) -> None:
+        self._copies = {role: log.copy() for role, log in logs.items()}
+
+    def __getitem__(self, role: str) -> Series:
+        packed, loose = self._copies[role]
+        return Series(*np.concatenate([blocks.unpack(packed), loose], axis=1))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._copies)
+
+    def __len__(self) -> int:
+        return len(self._copies)
