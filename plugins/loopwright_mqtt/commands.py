@@ -18,7 +18,7 @@ from loopwright_mqtt.session import Outgoing, Session
 _MAX_WAITING = 100
 _INBOX_BYTES = 1 << 20
 _REPLAY_TIME = 0.05
-_RETAINED = "Refused: the command was retained, so it may be old. Publish it without that flag."
+_RETAINED = "Refused: {} was retained, so it may be old. Publish it without that flag."
 _SHAPE = 'Refused: send up to 4 KiB of JSON, such as {"action": "approve", "id": ..., "user": ...}.'
 
 
@@ -98,7 +98,10 @@ class CommandTopics:
             cause = "oversized" if size > MAX_COMMAND_BYTES else "malformed"
             self._drops.add(cause, message.topic, _SHAPE)
         caller = Caller(user, self._via, "broker")
-        await self._desk.submit(loop, _RETAINED if message.retained else command, caller)
+        if message.retained:
+            action = f" to {command.action}" if isinstance(command, Command) else ""
+            command = _RETAINED.format(f"the command{action}")
+        await self._desk.submit(loop, command, caller)
         if message.retained:
             self._refused.append((message.topic, message.payload))
             await self._session.publish([Outgoing(message.topic, "", retain=True)])

@@ -13,7 +13,7 @@ from loopwright_mqtt.payload import MAX_BYTES
 CAPACITY = 64 << 20
 FLOODED = "messages came faster than they could be read, and some were dropped; send fewer"
 _OVERHEAD = 300  # bytes that a waiting message takes beside its payload
-_BATCH = 500
+_BATCH = 250
 _GATHERING = 0.02
 
 
@@ -50,7 +50,7 @@ class Inbox:
         """
         message = Message(topic, payload[: self._largest + 1], retained, now())
         with self._lock:
-            if message.size <= self._room:
+            if (size := message.size) <= self._room:
                 self._dropping.discard(sender)
             else:
                 self._drops.add("flooding", topic, FLOODED)
@@ -58,7 +58,8 @@ class Inbox:
                     return
                 self._dropping.add(sender)
                 message = message._replace(payload=None)
-            self._room -= message.size
+                size = message.size
+            self._room -= size
             self._messages.append(message)
             first = len(self._messages) == 1
         if first:

@@ -1,7 +1,10 @@
 """Results as retained MQTT topics."""
 
 import asyncio
+import sys
+from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from typing import ClassVar, NoReturn
 from urllib.parse import unquote
 
@@ -23,7 +26,9 @@ class MqttOutput:
         self._settings, self._checking = settings, context.checking
         self._session, self._drops = Session(settings, context), Drops(context.key)
         self.dropped = self._drops.counts
-        self._retained: dict[str, str] = {}
+        self._retained: dict[str, dict[str, str]] = defaultdict(dict)
+        """Payloads by loop and tag. A topic for each would take 20 MB at 2,000 loops."""
+        self._status = ""
         self._unshown: set[str] = set()
         self._connected = False
         self._commands = None
@@ -44,18 +49,22 @@ class MqttOutput:
         if self._commands is not None:
             await self._commands.listen()
         if not reports:
-            await self._retain({self._settings.status_topic: "online"})
+            await self._session.publish(self._saying("online"))
 
     async def publish(self, report: Report) -> None:
         """The tags that changed, then the parts as JSON, and last the whole result."""
         loop = report.result.loop
         payloads = {tag: encode(value) for tag, value in report.tags().items()}
         payloads |= report.documents()
-        topics = {self._settings.topic(loop, tag): payload for tag, payload in payloads.items()}
+        retained = self._retained[loop]
+        changed = {sys.intern(t): each for t, each in payloads.items() if retained.get(t) != each}
+        topic = partial(self._settings.topic, loop)
+        messages = [Outgoing(topic(tag), payload, retain=True) for tag, payload in changed.items()]
         self._unshown.discard(loop)
         if not self._unshown:
-            topics[self._settings.status_topic] = "online"
-        await self._retain(topics)
+            messages += self._saying("online")
+        await self._session.publish(messages)
+        retained |= changed
 
     async def forward(self, letters: Sequence[Letter]) -> None:
         """The JSON alone, which carries its time, and not retained."""
@@ -64,9 +73,10 @@ class MqttOutput:
             topic = settings.audit_topic
             if letter.name != "audit":
                 topic = settings.topic(letter.loop, letter.name)
-                self._retained.pop(topic, None)  # those who listen must get the present again
+                # Those who listen must get the present again.
+                self._retained[letter.loop].pop(letter.name, None)
                 if self._unshown:  # a broker that was restarted has sent no will
-                    await self._retain({settings.status_topic: "offline"})
+                    messages += self._saying("offline")
             messages.append(Outgoing(topic, letter.document))
         await self._session.publish(messages)
 
@@ -91,11 +101,10 @@ class MqttOutput:
         finally:
             await self._session.close()
 
-    async def _retain(self, payloads: dict[str, str]) -> None:
-        changed = {at: each for at, each in payloads.items() if self._retained.get(at) != each}
-        if changed:
-            await self._session.publish(Outgoing(*each, retain=True) for each in changed.items())
-            self._retained |= changed
+    def _saying(self, status: str) -> list[Outgoing]:
+        """The message that says so, unless that has been said."""
+        said, self._status = self._status, status
+        return [Outgoing(self._settings.status_topic, status, retain=True)] * (status != said)
 
     def _request(self, topic: str, payload: bytes) -> Request:
         """A level after `command` names the user, which an access rule can tie to the login."""

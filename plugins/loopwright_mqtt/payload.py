@@ -12,7 +12,9 @@ MAX_BYTES = 65_536
 MAX_DEPTH = 16
 MAX_TEXT = 100
 _YEAR_5138 = 1e11
+_TOO_DEEP = f"JSON is nested over {MAX_DEPTH} deep; send a flatter message"
 _ABSENT = object()
+_decode = json.JSONDecoder(parse_int=float).decode
 
 
 class UnreadableError(Exception):
@@ -39,22 +41,21 @@ def parse(payload: bytes) -> Any:
     if len(payload) > MAX_BYTES:
         raise OversizedError(f"a message is over {MAX_BYTES:,} bytes; send smaller ones")
     try:
-        text = payload.decode("utf-8-sig").strip(" \t\r\n\0")
+        text = payload.decode().removeprefix("\ufeff").strip(" \t\r\n\0")
     except UnicodeDecodeError:
         raise UnreadableError("a message is not text; send a number or JSON") from None
     if not text:
         raise UnreadableError("a message is empty; send a number or JSON")
     if text[0] not in '{["':
         return None if text == "null" else text
-    too_deep = UnreadableError(f"JSON is nested over {MAX_DEPTH} deep; send a flatter message")
     try:
-        document = json.loads(text, parse_int=float)
+        document = _decode(text)
     except RecursionError:
-        raise too_deep from None
+        raise UnreadableError(_TOO_DEEP) from None
     except ValueError:
         raise UnreadableError("a message is not valid JSON; check its sender") from None
     if text.count("{") + text.count("[") > MAX_DEPTH and _is_too_deep(document):
-        raise too_deep
+        raise UnreadableError(_TOO_DEEP)
     return document
 
 

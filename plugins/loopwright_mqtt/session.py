@@ -10,11 +10,12 @@ import threading
 from collections.abc import Callable, Collection, Coroutine, Iterable
 from typing import Any, NamedTuple, NoReturn
 
-from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.client import MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
 from loopwright.plugin import Context, LinkError
+from loopwright_mqtt.client import ReadingClient
 from loopwright_mqtt.payload import MAX_BYTES
 from loopwright_mqtt.settings import BrokerSettings
 
@@ -22,8 +23,6 @@ FAREWELL_DEADLINE = 2.0
 _ANSWER_DEADLINE = 15.0
 _TOPICS_A_REQUEST = 100
 _ACKS_A_WAKING = 10
-_CHUNK = 1 << 16
-_LONGEST_HEADER = 1 << 17
 _NEVER_SUBSCRIBED = "loopwright-no-such-topic"
 
 
@@ -34,23 +33,6 @@ class Outgoing(NamedTuple):
     payload: str | bytes
     retain: bool = False
     qos: int = 1
-
-
-class _BoundedClient(Client):
-    """paho would gather any message whole, up to 256 MiB, and has no setting against it."""
-
-    largest = MAX_BYTES
-
-    def _sock_recv(self, bufsize: int) -> bytes:
-        del self._in_packet["packet"][self.largest + _LONGEST_HEADER :]
-        try:
-            return super()._sock_recv(min(bufsize, _CHUNK))
-        except BlockingIOError:
-            # A broker may hold back its last PUBACKs until TCP acknowledges the first: 40 ms.
-            if hasattr(socket, "TCP_QUICKACK") and isinstance(self._sock, socket.socket):
-                with contextlib.suppress(OSError):
-                    self._sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
-            raise
 
 
 async def until_one_fails(*parts: Coroutine[Any, Any, NoReturn]) -> NoReturn:
@@ -81,7 +63,7 @@ class Session:
         self._connected = self._closed = False
         self._published = self._acknowledged = 0  # the latter by the network thread
         self._granted: dict[int, list[ReasonCode]] = {}
-        self._client = client = _BoundedClient(
+        self._client = client = ReadingClient(
             CallbackAPIVersion.VERSION2, _client_id(settings, context), reconnect_on_failure=False
         )
         client.largest = largest
@@ -112,7 +94,7 @@ class Session:
         In a clean session QoS 1 saves nothing, and a broker drops what waits for its turn.
         """
         for topic in topics:
-            self._client.message_callback_add(topic, lambda _c, _u, message: receive(message))
+            self._client.route(topic, receive)
         ordered, batches = list(topics), {}
         for start in range(0, len(ordered), _TOPICS_A_REQUEST):
             batch = ordered[start : start + _TOPICS_A_REQUEST]

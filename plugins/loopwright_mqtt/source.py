@@ -130,7 +130,7 @@ class MqttSource:
             self._drops.refuse(message.topic, error)
             return [_bad(address, message, error) for address in addresses]
         readings = [self._reading(address, message, document) for address in addresses]
-        if all(reading.unreadable for reading in readings):
+        if readings[0].unreadable and all(reading.unreadable for reading in readings):
             self._drops.add("malformed", message.topic, readings[0].problem)
         return readings
 
