@@ -1,9 +1,11 @@
 """How the hot loops are compiled: by numba, and cached on disk where there is a place for it."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -16,11 +18,12 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "reassoc", "arcp", "nsz"},
     "no_cfunc_wrapper": True,
 }
+_ENTRIES: list[Any] = []
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that only other compiled functions call."""
-    return register_jitable(**_OPTIONS)(function)
+    return cast(Function, register_jitable(**_OPTIONS)(function))
 
 
 def entry(function: Function) -> Function:
@@ -29,15 +32,29 @@ def entry(function: Function) -> Function:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the install nor the user's cache folder can be written
         compiled = numba.njit(**_OPTIONS)(function)
+    _ENTRIES.append(compiled)
     return cast(Function, compiled)
 
 
 def cache_is_cold() -> bool:
-    """Whether the first search will have to wait for the compiler."""
-    from loopwright_models.search.tlbo import minimise
-
-    compiled: Any = minimise
+    """Whether any function that has been imported will have to wait for the compiler."""
     try:
-        return not (compiled.signatures or compiled._cache._cache_file._load_index())
+        return not all(
+            each.signatures or each._cache._cache_file._load_index() for each in _ENTRIES
+        )
     except AttributeError:  # no cache at all
         return True
+
+
+def on_first_compilation(tell: Callable[[], None]) -> None:
+    """Call `tell` when the compiler starts, which it does not for what is in the cache."""
+    once = cache(tell)
+
+    class Listener(event.Listener):
+        def on_start(self, _: object) -> None:
+            once()
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    event.register("numba:compile", Listener())

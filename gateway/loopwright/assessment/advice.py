@@ -19,6 +19,7 @@ from loopwright_models.control.closed_loop import ClosedLoop, Figures
 from loopwright_models.control.forms import ControllerForm
 from loopwright_models.control.pid import Controllers
 from loopwright_models.identify.ensemble import Ensemble
+from loopwright_models.notes import Notes
 from loopwright_models.search.bench import Structure
 from loopwright_models.search.robust import Change, RobustTuner
 from loopwright_models.search.steps import steps_needed, within
@@ -74,12 +75,16 @@ class Adviser:
     sample_time: float
     floor: float
     seed: int
+    notes: Notes
     writing: Writing | None = None
     chosen_weight: float | None = None
 
     def figures(self, controllers: Controllers) -> Figures:
         """What the central model predicts."""
-        figures = ClosedLoop(self.ensemble.central, controllers, self.structure).figures()
+        figures = self.notes.answer(
+            ("figures", controllers),
+            lambda: ClosedLoop(self.ensemble.central, controllers, self.structure).figures(),
+        )
         if figures.variance is None:
             return figures
         return replace(figures, variance=figures.variance + self.floor)
@@ -91,7 +96,7 @@ class Adviser:
     def _tuner(self) -> RobustTuner:
         limits = self.settings.max_ms, self.settings.max_valve_travel
         return RobustTuner(
-            self.ensemble, self.structure, self.forms, self.present, *limits, self.seed
+            self.ensemble, self.structure, self.forms, self.present, *limits, self.seed, self.notes
         )
 
     def front(self) -> tuple[FrontPoint, ...]:

@@ -40,6 +40,7 @@ def _adviser(
         job.recording.sample_time,
         study.error.too_fast(study.modelled.factor) if study.error else 0.0,
         job.seed,
+        study.notes,
         job.writing if study.present.source == "tags" else None,
         job.weight,
     )

@@ -104,7 +104,10 @@ def _valve(
     return Finding(kind="stiction", detail=judgement.reason()), judgement
 
 
-def _sensor(recording: Recording, screened: Screened) -> tuple[list[Finding], Judgement | None]:
+def _sensor(
+    recording: Recording, screened: Screened
+) -> tuple[list[Finding], Judgement | None, bool]:
+    """Findings, any fault, and whether the measurement is held between jumps."""
     for part in _longest(screened.stretches):
         pv = recording.pv[part]
         seen = texture(pv)
@@ -116,15 +119,19 @@ def _sensor(recording: Recording, screened: Screened) -> tuple[list[Finding], Ju
             )
             remedy = "record it without compression or deadband, or assess it at that sample time"
             fault = Judgement("unknown", because, remedy)
-            return [Finding(kind="compressed", detail=fault.reason())], fault
+            return (
+                [Finding(kind="compressed", detail=fault.reason())],
+                fault,
+                seen.held > _COMPRESSED,
+            )
         if seen.step > _COARSE * pv.std():
             size = roughly(seen.step) + recording.units.suffix("pv")
             detail = (
                 f"The measurement moves in steps of {size}, which hide most of "
                 "what it does: narrow the transmitter's range, or record more digits."
             )
-            return [Finding(kind="quantised", detail=detail)], None
-    return [], None
+            return [Finding(kind="quantised", detail=detail)], None, False
+    return [], None, False
 
 
 def _offset(error: ControlError, unit: str) -> tuple[float, list[Finding]]:
@@ -162,17 +169,23 @@ def _wear(op: Floats, parts: list[slice], sample_time: float) -> tuple[float, fl
 
 
 def diagnose(
-    recording: Recording, screened: Screened, error: ControlError | None, sign: float | None
+    recording: Recording,
+    screened: Screened,
+    error: ControlError | None,
+    sign: float | None,
+    *,
+    valve_was_sound: bool = False,
 ) -> Diagnosis:
-    """`sign` is that of the process at the valve, if it is known."""
+    """`sign` is that of the process at the valve, if it is known.
+
+    A valve that was sound when the loop last behaved like this is suspected only of a cycle.
+    """
     parts = screened.controlled
     cycle = _cycle(recording, screened, error)
-    findings, fault = _sensor(recording, screened)
+    findings, fault, held = _sensor(recording, screened)
     # A measurement that is held between jumps looks just like a valve that is.
-    held = any(
-        texture(recording.pv[part]).held > _COMPRESSED for part in _longest(screened.stretches)
-    )
-    stiction = None if held else _stiction(recording, screened, sign)
+    beyond_suspicion = held or (valve_was_sound and cycle is None)
+    stiction = None if beyond_suspicion else _stiction(recording, screened, sign)
     if valve := _valve(recording, stiction, cycle):
         findings.insert(0, valve[0])
         fault = valve[1]

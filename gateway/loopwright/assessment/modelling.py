@@ -15,6 +15,7 @@ from loopwright_models.identify.change import change_point, contradicts
 from loopwright_models.identify.ensemble import Ensemble, draw_ensemble, noise_correlation
 from loopwright_models.identify.estimate import fit_disturbance, identify
 from loopwright_models.identify.posterior import Posterior
+from loopwright_models.identify.witness import Witness
 from loopwright_models.plant.model import Model, under_faster_scan
 
 FEWEST_SAMPLES = 80
@@ -42,6 +43,7 @@ class Modelled:
     outside_cycle: float = -math.inf  # log odds that a cycle lies in the disturbance
     instant: tuple[int, ...] = ()  # the stages that seem to answer with no dead time at all
     jitter: float = 0.0  # the share of the evidence that the process may never have felt
+    witnesses: tuple[Witness, ...] = ()  # a stage each
     used_kept: bool = False
     changed_at: float | None = None
     findings: list[Finding] = field(default_factory=list)
@@ -105,7 +107,8 @@ class Modeller:
         return self._identify(pieces, factor), factor
 
     def _modelled(self, posteriors: list[Posterior], factor: int, correlation: float) -> Modelled:
-        ensemble = draw_ensemble(posteriors, self.sample_time * factor, correlation, self.seed)
+        step = self.sample_time * factor
+        ensemble, witnesses = draw_ensemble(posteriors, step, correlation, self.seed)
         given = posteriors[0].process is not None
         support = math.inf if given else min(each.support() for each in posteriors)
         cyclic = max(each.outside_cycle for each in posteriors)
@@ -116,7 +119,7 @@ class Modeller:
         jitter = posteriors[-1].jitter_share() if self.present.between_samples else 0.0
         if _SLIGHT_JITTER < jitter <= _MOST_JITTER:
             ensemble = ensemble.maybe_stronger(1 / (1 - jitter))
-        return Modelled(ensemble, factor, support, None, cyclic, instant, jitter)
+        return Modelled(ensemble, factor, support, None, cyclic, instant, jitter, witnesses)
 
     def _rule_out(
         self, free: list[Posterior], pieces: list[Piece], factor: int, others: list[Posterior]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.assessment import caution
+from loopwright.assessment import caution, warm_start
 from loopwright.assessment.advice import Advice
 from loopwright.assessment.causes import blame
 from loopwright.assessment.control_error import control_error
@@ -14,7 +14,7 @@ from loopwright.assessment.diagnosis import diagnose
 from loopwright.assessment.drawing import draw
 from loopwright.assessment.job import Job, Outcome
 from loopwright.assessment.memory import Memory, recall
-from loopwright.assessment.modelling import Modelled, Modeller, enough
+from loopwright.assessment.modelling import Modeller, enough
 from loopwright.assessment.pieces import deliberate_moves, fitted_pieces, informative_pieces
 from loopwright.assessment.present import Present, find_present
 from loopwright.assessment.recording import Recording
@@ -24,8 +24,11 @@ from loopwright.assessment.setpoint import with_constant_setpoint
 from loopwright.assessment.study import Study
 from loopwright.assessment.summary import finite, gain_set
 from loopwright.assessment.verdict import helpful_step, judge, obstacle, step_advice
+from loopwright.assessment.warm_start import WarmStart
 from loopwright.errors import InputError
 from loopwright_models.diagnose.cycle import strongest_period
+from loopwright_models.diagnose.valve import stem_positions
+from loopwright_models.notes import Notes
 
 _KEPT_SAMPLES = 4000  # at the model's sample time
 _LAST_TIME = 2.5e11  # seconds since 1970; dates end with the year 9999
@@ -46,6 +49,7 @@ def warm_up() -> None:
     op = np.repeat(rng.standard_normal(6), 20) + 0.01 * rng.random(120)
     pv = np.convolve(op, np.r_[0, 0.8 ** np.arange(30)])[: op.size] + 0.1 * rng.random(op.size)
     assess_loop(Job("warm-up", Recording(1.0, pv, op, automatic=np.zeros(120, dtype=np.bool_))))
+    stem_positions(op, np.ones(3))  # a loop in manual is not searched for stiction
 
 
 def _prepared(job: Job, cascade: bool) -> tuple[Job, Screened, Present]:
@@ -69,14 +73,14 @@ def _assess(job: Job, cascade: bool) -> Outcome:
     job, screened, present = _prepared(job, cascade)
     recording, settings = job.recording, job.settings
     memory = recall(job.memory, recording.sample_time, 3 + cascade)
-    modelled = _model(job, screened, present, memory)
-    study = Study(job, screened, present, modelled) if modelled else None
+    study, warm = _study(job, screened, present, memory)
     error = None
     if study:
         error = study.error
     elif recording.sp is not None:
         error = control_error(recording.sp, screened, screened.present, None)
-    diagnosis = diagnose(recording, screened, error, present.signs[-1])
+    was_sound = warm is not None and warm.valve_sound
+    diagnosis = diagnose(recording, screened, error, present.signs[-1], valve_was_sound=was_sound)
     present = study.present if study else present
 
     known = present.controllers is not None
@@ -129,21 +133,34 @@ def _assess(job: Job, cascade: bool) -> Outcome:
         return Outcome(result, None, plots, front)
     if study and not fault:  # what a faulty valve or sensor recorded would mislead later fits
         memory = _renewed(memory, recording, screened, study)
-    return Outcome(result, replace(memory, offer=advice.offer).to_bytes(), plots, front)
+    sound = diagnosis.symptoms.stiction_size is None
+    handed_on = replace(warm, valve_sound=sound).to_bytes() if warm else None
+    return Outcome(result, replace(memory, offer=advice.offer).to_bytes(), plots, front, handed_on)
 
 
-def _model(job: Job, screened: Screened, present: Present, memory: Memory) -> Modelled | None:
-    recording, sp = job.recording, job.recording.sp
-    setpoints = [] if sp is None else [sp[part] for part in screened.present]
+def _study(
+    job: Job, screened: Screened, present: Present, memory: Memory
+) -> tuple[Study | None, WarmStart | None]:
+    recording = job.recording
+    pieces = fitted_pieces(recording, screened, present.lag)
+    kept = [] if recording.start is None else memory.before(recording.start, SHORTEST_STRETCH)
+    if warm := warm_start.resume(job, screened, present, pieces):
+        # What has left the window since is still in the ensemble.
+        carried = replace(warm.modelled, used_kept=warm.modelled.used_kept or enough(kept))
+        same = replace(
+            present, controllers=warm.present.controllers, algorithms=warm.present.algorithms
+        )
+        return Study(job, screened, same, carried, warm.notes), warm
+    if job.model is None and not enough(pieces):
+        return None, None
+    setpoints = [] if recording.sp is None else [recording.sp[part] for part in screened.present]
     driven = strongest_period(setpoints)
     modeller = Modeller(recording.sample_time, job.settings, present, job.seed, driven)
-    pieces = fitted_pieces(recording, screened, present.lag)
-    if job.model is not None:
-        return modeller.loaded(job.model, pieces)
-    if not enough(pieces):
-        return None
-    kept = [] if recording.start is None else memory.before(recording.start, SHORTEST_STRETCH)
-    return modeller.identified(pieces, kept)
+    modelled = (
+        modeller.loaded(job.model, pieces) if job.model else modeller.identified(pieces, kept)
+    )
+    warm = warm_start.begin(job, screened, present, modelled, pieces)
+    return Study(job, screened, present, modelled, warm.notes if warm else Notes()), warm
 
 
 def _present_fields(job: Job, present: Present, study: Study | None) -> dict[str, Any]:

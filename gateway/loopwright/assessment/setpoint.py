@@ -3,12 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.signal import lfilter
 
 from loopwright.assessment.recording import Recording
 from loopwright.assessment.screen import Screened
-
-_LEAK = 0.9  # noise swamps single moves of the output, but not their sums
+from loopwright_models.plant.filtering import leaky_sums
 
 
 def with_constant_setpoint(recording: Recording, screened: Screened) -> Recording | None:
@@ -25,7 +23,7 @@ def with_constant_setpoint(recording: Recording, screened: Screened) -> Recordin
         return None
     level = pv.mean()
     rows = [moves, np.diff(pv), pv[1:] - level, np.ones(moves.size)]
-    summed = lfilter([1.0], [1, -_LEAK], np.array(rows))
+    summed = leaky_sums(rows)
     _, integral, drift = np.linalg.lstsq(summed[1:].T, summed[0])[0]
     if abs(drift) < 3 * pv.std() * abs(integral):
         level -= drift / integral

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,14 +17,14 @@ from loopwright.assessment.result import Finding, ModelSummary
 from loopwright.assessment.screen import MOSTLY_SATURATED, SHORTEST_STRETCH, Screened
 from loopwright.assessment.summary import model_summary
 from loopwright_models.arrays import Floats
-from loopwright_models.control.closed_loop import ClosedLoop
+from loopwright_models.control.closed_loop import ClosedLoop, closed_loops
 from loopwright_models.control.pid import Controllers, to_k_gains
 from loopwright_models.identify.ensemble import Ensemble
 from loopwright_models.identify.estimate import CONTESTED
-from loopwright_models.plant.model import Model
-from loopwright_models.search.bench import BRISK, THOROUGH, Bench, Effort, Structure
+from loopwright_models.notes import Notes
+from loopwright_models.plant.ultimate import ultimate
+from loopwright_models.search.bench import BRISK, THOROUGH, Bench, Structure
 from loopwright_models.search.indices import Benchmarks, benchmarks, best_controllers
-from loopwright_models.search.space import ultimate
 
 LEAST_SUPPORT = 4.0  # log odds that the output moves the measurement at all
 FIRM_SUPPORT = 30.0
@@ -42,10 +42,15 @@ _OTHER_DISTURBANCE = (
 
 
 class Study:
-    """One loop under its ensemble. Each figure is worked out when first asked for."""
+    """One loop under its ensemble. Each figure is worked out when first asked for.
 
-    def __init__(self, job: Job, screened: Screened, present: Present, modelled: Modelled) -> None:
-        self.job, self.screened, self.modelled = job, screened, modelled
+    Those that do not depend on the window's data go into `notes`, which may come filled.
+    """
+
+    def __init__(
+        self, job: Job, screened: Screened, present: Present, modelled: Modelled, notes: Notes
+    ) -> None:
+        self.job, self.screened, self.modelled, self.notes = job, screened, modelled, notes
         central = modelled.ensemble.central
         self.present = present.signed_like([stage.process.sign for stage in central.stages])
         gains = self.present.controllers
@@ -60,11 +65,12 @@ class Study:
         self.running = gains and _with_trace_of_integral(gains, central.sample_time)
         self.ensemble = modelled.ensemble
         if self.running and screened.present:
-            self.ensemble = self.ensemble.stable_under(self.running, self.structure)
+            stable = partial(self.ensemble.stable_under, self.running, self.structure)
+            self.ensemble = notes.answer("stable", stable)
 
-    @cached_property
+    @property
     def _spreads(self) -> Floats:
-        return self.ensemble.spreads()
+        return self.notes.answer("spreads", self.ensemble.spreads)
 
     @property
     def spread(self) -> float:
@@ -136,14 +142,20 @@ class Study:
             return error if error.variance < _LEFT_OVER * expected else None
         return error
 
-    def _benchmarks(self, models: tuple[Model, ...], effort: Effort = BRISK) -> Benchmarks:
+    @cached_property
+    def _members(self) -> Bench:
+        return Bench(self.ensemble.members, self.structure, BRISK)
+
+    def _benchmarks(self, bench: Bench) -> Benchmarks:
         tuning, seed = self.job.settings.tuning, self.job.seed
         limits = tuning.max_ms, tuning.max_valve_travel
-        return benchmarks(models, self.structure, self.running, *limits, seed, effort)
+        return benchmarks(bench, self.structure, self.running, *limits, seed)
 
-    @cached_property
+    @property
     def fitted(self) -> Benchmarks | None:
-        return self._benchmarks(self.ensemble.members) if self.ensemble.members else None
+        if not self.ensemble.members:
+            return None
+        return self.notes.answer("fitted", lambda: self._benchmarks(self._members))
 
     @cached_property
     def _loaded(self) -> Benchmarks | None:
@@ -151,7 +163,9 @@ class Study:
         seen = self.modelled.loaded
         if seen is None or not seen.has_disturbances:
             return None
-        own = self._benchmarks((seen,), THOROUGH)
+        own = self.notes.answer(
+            "loaded", lambda: self._benchmarks(Bench([seen], self.structure, THOROUGH))
+        )
         return own if self.fitted is None or self.fitted.bears_out(own) else None
 
     @cached_property
@@ -198,7 +212,8 @@ class Study:
             fields |= {"harris_index": indices.harris.value, "mv": indices.harris.benchmark}
             fields["mov"] = indices.mov.benchmark
             if self.determined:
-                best = best_controllers(self.believed.central, self.structure, self.job.seed)
+                terms = self.believed.central, self.structure, self.job.seed
+                best = self.notes.answer("mov_gains", partial(best_controllers, *terms))
                 fields["mov_gains"] = to_k_gains(best, self.job.recording.sample_time)
         return fields
 
@@ -215,20 +230,26 @@ class Study:
                 for stage, own in zip(model.stages, given.stages, strict=True)
             ]
             model = replace(model, outer=stages[0], inner=model.inner and stages[-1])
-        return model_summary(model, self.ensemble.members, loaded, self.job.recording.sample_time)
+        terms = model, self.ensemble.members, loaded, self.job.recording.sample_time
+        return self.notes.answer("summary", partial(model_summary, *terms))
 
     @cached_property
     def present_ms(self) -> Floats | None:
         """The present gains' peak sensitivity on each member."""
         if not (self.running and self.determined and self.believed.members):
             return None
-        return Bench(self.believed.members, self.structure, BRISK).measure(self.running).ms
+        return self.notes.answer("present_ms", partial(self._peaks, self.running))
+
+    def _peaks(self, gains: Controllers) -> Floats:
+        if self.ensemble.members:
+            return self._members.measure(gains).ms
+        return Bench(self.believed.members, self.structure, BRISK).measure(gains).ms
 
     def closed_loops(self, controllers: Controllers | None = None) -> list[ClosedLoop]:
         """The central model and then the members, under these gains or the present ones."""
         gains = controllers or self.running
         models = (self.believed.central, *self.believed.members) if self.determined else ()
-        return [ClosedLoop(model, gains, self.structure) for model in models if gains]
+        return list(closed_loops(models, gains, self.structure)) if gains and models else []
 
     @property
     def threshold(self) -> float:

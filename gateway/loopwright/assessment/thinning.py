@@ -7,11 +7,19 @@ from loopwright.assessment.recording import LARGEST_VALUE, SIGNAL_ROLES, Recordi
 from loopwright_models.arrays import Floats
 
 POINTS = 1500
+_DIGITS = 7
 
 
 def curve(values: Floats) -> Curve:
     """With the digits that a plot can use, and gaps for what is no number."""
-    return tuple(float(f"{value:.7g}") if abs(value) < LARGEST_VALUE else None for value in values)
+    known = np.abs(values) < LARGEST_VALUE
+    shown = np.where(known, values, 0.0)
+    places = _DIGITS - 1 - np.floor(np.log10(np.maximum(np.abs(shown), 1e-290)))
+    # Dividing by a power of ten gives the float that prints short; multiplying by 0.1 would not.
+    up, down = 10 ** np.maximum(places, 0), 10 ** np.maximum(-places, 0)
+    rounded = (np.round(shown * up / down) / up * down).astype(object)
+    rounded[~known] = None
+    return tuple(rounded)
 
 
 def samples_a_pair(size: int) -> int:

@@ -135,16 +135,13 @@ def assess(
         settings_file, weight=weight, max_ms=max_ms, pi_only=pi_only, multi_stage=multi_stage
     )
 
-    from loopwright.cli.batch import on_cluster
     from loopwright.cli.inputs import Request
     from loopwright.cli.survey import Wanted, survey
 
     request = Request(reading, settings, model, seed, with_plots=report is not None)
     wanted = Wanted(as_json, details, report, save_model)
     inputs = [path for path in (model, settings_file, ca_file, certificate, private_key) if path]
-    with on_cluster(cluster):
-        status = survey(files, request, wanted, inputs)
-    if status:
+    if status := survey(files, request, wanted, inputs, cluster):
         raise typer.Exit(status)
 
 
@@ -167,8 +164,8 @@ def _benchmark(path: Path, horizon: int | None, seed: int, as_json: bool) -> Non
 
     model = load_model(path)
     try:
-        mv = loopwright_models.minimum_variance(model)
         output.warn_if_compiling()
+        mv = loopwright_models.minimum_variance(model)
         optimum = loopwright_models.minimum_output_variance(model, horizon=horizon, seed=seed)
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None

@@ -9,7 +9,6 @@ from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 from loopwright.assessment.job import Job, Outcome
@@ -22,29 +21,20 @@ if TYPE_CHECKING:  # workers import this module, and need no file readers
 
 Done = tuple["Task", Outcome | Exception]
 KILLED = "the assessment was killed, perhaps for lack of memory; try a shorter period"
-_cluster: ContextVar["WorkerSettings | None"] = ContextVar("cluster", default=None)
 
 
 class KilledError(Exception):
     """The worker died over this loop, or was ended."""
 
 
-@contextmanager
-def on_cluster(settings: "WorkerSettings | None") -> Iterator[None]:
-    """In here, `assess_tasks` uses this cluster in place of this machine's cores."""
-    token = _cluster.set(settings)
-    try:
-        yield
-    finally:
-        _cluster.reset(token)
-
-
-def assess_tasks(tasks: Iterable["Task"]) -> Generator[Done]:
-    """Each task with its outcome or its error, in the order given."""
-    if settings := _cluster.get():
+def assess_tasks(
+    tasks: Iterable["Task"], cluster: "WorkerSettings | None" = None
+) -> Generator[Done]:
+    """Each task with its outcome or its error, in the order given. `cluster` replaces the cores."""
+    if cluster:
         from loopwright.cli.cluster_batch import assess_on_cluster
 
-        yield from assess_on_cluster(tasks, settings)
+        yield from assess_on_cluster(tasks, cluster)
         return
     rest = iter(tasks)
     first = list(itertools.islice(rest, _cores()))
@@ -109,9 +99,11 @@ def outcome_or_error(job: Job) -> Outcome | Exception:
 
 
 def _compile_once() -> None:
-    if output.warn_if_compiling():
-        from loopwright.assessment.pipeline import warm_up
+    from loopwright.assessment.pipeline import warm_up
+    from loopwright_models.compiled import cache_is_cold
 
+    output.warn_if_compiling()
+    if cache_is_cold():
         warm_up()
 
 

@@ -6,6 +6,7 @@ import shutil
 import sys
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 Fields = Mapping[str, Any]
@@ -44,13 +45,14 @@ def tell_error(message: str) -> None:
     tell(textwrap.indent(message, "error: "))
 
 
-def warn_if_compiling() -> bool:
-    """Explain the wait for the compiler, if there will be one."""
-    from loopwright_models.compiled import cache_is_cold
+@cache
+def warn_if_compiling() -> None:
+    """From now on, explain the wait for the compiler if there is one."""
+    from loopwright_models.compiled import on_first_compilation
 
-    if cold := cache_is_cold():
-        tell("Compiling the search for this machine. Later runs skip this wait.")
-    return cold
+    on_first_compilation(
+        lambda: tell("Compiling the mathematics for this machine. Later runs skip this wait.")
+    )
 
 
 def describe_fault(error: Exception) -> str:

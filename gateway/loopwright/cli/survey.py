@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -19,6 +20,9 @@ from loopwright.cli.inputs import Problems, Reader, Request, Source, find_source
 from loopwright.cli.league import describe_league
 from loopwright.errors import InputError
 from loopwright.report.ranking import worst_first
+
+if TYPE_CHECKING:
+    from loopwright.config.workers import WorkerSettings
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,11 @@ class _Assessed:
 
 
 def survey(
-    paths: Sequence[Path], request: Request, wanted: Wanted, other_inputs: Sequence[Path]
+    paths: Sequence[Path],
+    request: Request,
+    wanted: Wanted,
+    other_inputs: Sequence[Path],
+    cluster: "WorkerSettings | None" = None,
 ) -> int:
     """Assess the files, and return the exit status."""
     problems = Problems()
@@ -55,7 +63,7 @@ def survey(
         if wanted.report and wanted.report.resolve() == wanted.models.resolve():
             raise InputError("--report and --save-model name the same path; give each its own")
 
-    loops = _assess(sources, request, problems)
+    loops = _assess(sources, request, problems, cluster)
     groups = cycle_groups(loop.result for loop in loops)
     loops = [replace(loop, result=with_shared_cycle(loop.result, groups)) for loop in loops]
     results = [loop.result for loop in loops]
@@ -69,7 +77,12 @@ def survey(
     return problems.status
 
 
-def _assess(sources: Sequence[Source], request: Request, problems: Problems) -> list[_Assessed]:
+def _assess(
+    sources: Sequence[Source],
+    request: Request,
+    problems: Problems,
+    cluster: "WorkerSettings | None",
+) -> list[_Assessed]:
     loops = []
     places = {source.path: place for place, source in enumerate(sources)}
     progress = Progress(
@@ -79,8 +92,8 @@ def _assess(sources: Sequence[Source], request: Request, problems: Problems) -> 
         redirect_stdout=False,
         disable=not sys.stderr.isatty(),
     )
-    done = 0.0
-    with progress, closing(assess_tasks(Reader(request, problems).tasks(sources))) as outcomes:
+    done, tasks = 0.0, Reader(request, problems).tasks(sources)
+    with progress, closing(assess_tasks(tasks, cluster)) as outcomes:
         bar = progress.add_task("", total=len(sources))
         for task, outcome in outcomes:
             done = max(done, places[task.path]) + task.share
@@ -118,7 +131,7 @@ def _write_report(path: Path, loops: Sequence[_Assessed], problems: Problems) ->
     entries = [Entry(loop.result, loop.plots, loop.path.name, loop.notes) for loop in loops]
     try:
         write_report(path, entries, problems.messages)
-    except OSError as error:
-        problems.add(path, saving.cannot_write(error))
+    except InputError as error:
+        problems.add(path, str(error))
     else:
         output.tell(f"The report is in {path}")

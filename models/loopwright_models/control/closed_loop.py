@@ -1,20 +1,24 @@
 """A model under given controllers: responses, margins and the figures shown with a tuning."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.signal import lfilter
 
 from loopwright_models.arrays import Floats
 from loopwright_models.control.pid import Controllers
+from loopwright_models.plant.filtering import filtered
 from loopwright_models.plant.model import Model
 from loopwright_models.plant.transfer import TransferFunction, add, multiply
 from loopwright_models.search import tables as t
-from loopwright_models.search.bench import THOROUGH, Bench, Structure, frequency_grid
+from loopwright_models.search.bench import THOROUGH, Bench, Structure
+from loopwright_models.search.layout import frequency_grid
 
 SETTLING_BAND = 0.02
 _MAX_SETTLING = 1 << 20  # samples
+_NO_INNER = TransferFunction((1.0,))
 
 
 @dataclass(frozen=True)
@@ -60,12 +64,18 @@ def _margins(loop: TransferFunction, grid: Floats) -> tuple[float, float, float]
 class ClosedLoop:
     """One model under one set of controllers. The polynomials are named as in `search.tables`."""
 
-    def __init__(self, model: Model, controllers: Controllers, structure: Structure) -> None:
-        self._model, self._controllers = model, controllers
-        self._bench = Bench([model], structure, THOROUGH)
-        own = self._bench.polynomials(controllers)
-        outer = model.outer.process
-        inner = model.inner.process if model.inner else TransferFunction((1.0,))
+    def __init__(
+        self,
+        model: Model,
+        controllers: Controllers,
+        structure: Structure,
+        like: "ClosedLoop | None" = None,
+    ) -> None:
+        """`like` is a loop with the same controllers, which need not be realised again."""
+        self._model, self._controllers, self._structure = model, controllers, structure
+        self._own: dict[int, Floats] = like._own if like else self._bench.polynomials(controllers)
+        own, outer = self._own, model.outer.process
+        inner = model.inner.process if model.inner else _NO_INNER
         inner_held = multiply(inner.den, own[t.R2])
         inner_forward = multiply(inner.delayed_num, own[t.S2])
         path = multiply(outer.delayed_num, inner.delayed_num)
@@ -75,6 +85,10 @@ class ClosedLoop:
         self._tracking = multiply(path, own[t.T1T2])
         self._load = multiply(path, own[t.R1R2])
         self._loops = [(forward, held), (inner_forward, inner_held)]
+
+    @cached_property
+    def _bench(self) -> Bench:
+        return Bench([self._model], self._structure, THOROUGH)
 
     @property
     def stable(self) -> bool:
@@ -88,11 +102,11 @@ class ClosedLoop:
 
     def setpoint_response(self, setpoint: Floats) -> Floats:
         """The measurement's response to a setpoint, both as deviations from rest."""
-        return np.asarray(lfilter(self._tracking, self._characteristic, setpoint), dtype=float)
+        return filtered(self._tracking, self._characteristic, setpoint)
 
     def load_response(self, load: Floats) -> Floats:
         """The measurement's response to a load that adds to the valve's position."""
-        return np.asarray(lfilter(self._load, self._characteristic, load), dtype=float)
+        return filtered(self._load, self._characteristic, load)
 
     def response_time(self) -> float:
         """Samples until a setpoint step has settled, or the longest that is looked at."""
@@ -126,3 +140,11 @@ class ClosedLoop:
         travel = float(measured.travel[0]) if disturbed else None
         delay *= self._model.sample_time
         return Figures(variance, iae, ms, *self._settling(), gain, phase, delay, travel)
+
+
+def closed_loops(
+    models: Sequence[Model], controllers: Controllers, structure: Structure
+) -> Iterator[ClosedLoop]:
+    """Models of one sample time, each under the same controllers."""
+    yield (first := ClosedLoop(models[0], controllers, structure))
+    yield from (ClosedLoop(model, controllers, structure, first) for model in models[1:])

@@ -7,8 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
-from scipy.signal import detrend
-from scipy.signal.windows import tukey
 
 from loopwright_models.arrays import Floats
 
@@ -59,10 +57,19 @@ def independent_samples(stretches: Sequence[Floats]) -> float:
     return float(count / max(1.0, 2 * np.sum(correlation[: count // 10] ** 2) - 1))
 
 
+def _tapered(values: Floats) -> Floats:
+    """Without a straight trend, and faded in and out over a tenth each (Tukey's window)."""
+    time = np.linspace(-1, 1, values.size)
+    level = values - values.mean() - time * (time @ values) / (time @ time)
+    ends = np.flatnonzero(np.abs(time) > 0.8)
+    level[ends] *= np.sin(2.5 * np.pi * (1 - np.abs(time[ends]))) ** 2
+    return np.asarray(level)
+
+
 def _candidate_periods(values: Floats) -> list[float]:
     """The periods around which most of the variance lies, strongest first."""
     size = next_fast_len(4 * values.size)
-    power = np.abs(rfft(detrend(values) * tukey(values.size, 0.2), size)) ** 2
+    power = np.abs(rfft(_tapered(values), size)) ** 2
     periods = np.geomspace(_SHORTEST_PERIOD, max(values.size / _FEWEST_CYCLES, 5.0), 200)
     total = np.cumsum(power)
     ends = [np.interp(size / periods * by, np.arange(total.size), total) for by in (0.92, 1.08)]

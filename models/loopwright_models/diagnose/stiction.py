@@ -14,12 +14,20 @@ from loopwright_models.arrays import Floats
 from loopwright_models.diagnose import valve
 from loopwright_models.identify.stretch import block_means
 
-_BANDS = np.geomspace(0.06, 0.98, 26)  # of the output's range
-_JUMPS = (0.0, 0.15, 0.4, 1.0)  # of the band
+# A sound valve and then the candidates, for an output whose range is 1
+_VALVES = np.array(
+    [(0.0, 0.0, 0.0)]
+    + [
+        (band, jump * band, start)
+        for band in np.geomspace(0.06, 0.98, 26)
+        for jump in (0.0, 0.15, 0.4, 1.0)
+        for start in ((-1, 0, 1) if jump < 1 and band > 0.3 else (0,))
+    ]
+)
 _BLOCK_LENGTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _FEWEST_BLOCKS = 45
 _SMOOTH = 0.7  # the output's correlation from block to block, below which its cycle is lost
-_ORDER, _RICH_ORDER = 3, 6
+_ORDER = 3
 _INPUT_LAGS = (slice(0, 3), slice(1, 4), slice(2, 5))
 _CHANCE = 4.0  # over the number of blocks: what picking the best valve wins for nothing
 _NEIGHBOURS = 3
@@ -42,40 +50,57 @@ class Stiction:
     evidence: float
 
 
-def _lagged(signals: Floats, lags: range) -> Floats:
-    """[..., lag, time], for the times from _RICH_ORDER on."""
-    size = signals.shape[-1]
-    return np.stack([signals[..., _RICH_ORDER - lag : size - lag] for lag in lags], axis=-2)
+def _lagged(signal: Floats, lags: range) -> list[Floats]:
+    """For the times from LAGS on."""
+    return [signal[valve.LAGS - lag : signal.size - lag] for lag in lags]
 
 
-def _errors(inputs: Floats, known: Floats, y: Floats, lags: tuple[slice, ...]) -> Floats:
-    """Each input's least error variance: [0] if it acts with the process's sign, [1] with any."""
-    sizes = np.maximum(np.linalg.norm(known, axis=1, keepdims=True), 1e-300)
-    _, values, directions = np.linalg.svd(known / sizes, full_matrices=False)
-    basis = directions[values > 1e-8]
-    left, shared = y - basis @ y @ basis, inputs @ basis.T
-    products = inputs @ inputs.transpose(0, 2, 1)
-    products += 1e-10 * products.max(initial=1e-200) * np.eye(inputs.shape[1])
-    products -= shared @ shared.transpose(0, 2, 1)
-    pulls, freedom = inputs @ left, y.size - len(basis)
-    least = np.full((2, len(inputs)), left @ left / freedom)
+def _basis(signals: list[Floats], beside: Floats) -> Floats:
+    """Orthonormal rows that span what `signals` add to the orthonormal rows `beside`."""
+    rows = np.array(signals)
+    rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+    for _ in range(2 if beside.size else 0):  # once leaves rounding errors along them
+        rows -= rows @ beside.T @ beside
+    directions, values, _ = np.linalg.svd(rows.T, full_matrices=False)
+    return np.asarray(directions.T[values > 1e-8])
+
+
+def _errors(
+    products: Floats, pulls: Floats, left: float, freedom: int, lags: tuple[slice, ...]
+) -> Floats:
+    """Each stem's least error variance: [0] if it acts with the process's sign, [1] with any."""
+    least = np.full((2, len(products)), left / freedom)
     for own in lags:
         weights = np.linalg.solve(products[:, own, own], pulls[:, own, None])[..., 0]
-        errors = (left @ left - (weights * pulls[:, own]).sum(1)) / (freedom - weights.shape[1])
+        errors = (left - (weights * pulls[:, own]).sum(1)) / (freedom - weights.shape[1])
         forwards = weights.cumsum(axis=1).sum(axis=1) > 0
         least = np.minimum(least, [np.where(forwards, errors, np.inf), errors])
-    return np.asarray(np.maximum(least, 1e-12 * y.var() + 1e-300))
+    return least
 
 
-def _gains(stems: Floats, y: Floats, sp: Floats) -> Floats:
+def _gains(op: Floats, valves: Floats, length: int, y: Floats, sp: Floats) -> Floats:
     """The share of a sound valve's prediction error that each other one removes."""
-    inputs, target = _lagged(stems, range(1, _RICH_ORDER + 1)), y[_RICH_ORDER:]
+    target, past = y[valve.LAGS :], _lagged(y, range(1, valve.LAGS + 1))
     outside = [np.ones(target.size), *_lagged(np.diff(sp, prepend=sp[0]), range(2))]
-    known = np.vstack([*outside, _lagged(y, range(1, _RICH_ORDER + 1))])
-    plain = _errors(inputs, known[: len(outside) + _ORDER], target, _INPUT_LAGS)
+    plain = _basis(outside + past[:_ORDER], np.zeros(0))
+    further = _basis(past[_ORDER:], plain)
+    left = target - plain @ target @ plain
+    sums = valve.lagged_products(op, valves, length, np.vstack([plain, further, left]))
+    products, shared, more, pulls = np.split(sums, [valve.LAGS, valve.LAGS + len(plain), -1], 2)
+    products += 1e-10 * products.max(initial=1e-200) * np.eye(valve.LAGS)
+    products -= shared @ shared.transpose(0, 2, 1)
+    floor, freedom = 1e-12 * target.var() + 1e-300, target.size - len(plain)
+    few = np.maximum(
+        _errors(products, pulls[..., 0], float(left @ left), freedom, _INPUT_LAGS), floor
+    )
     # A richer linear process must not do as well.
-    rich = np.minimum(plain, _errors(inputs, known, target, (slice(None),)))
-    ratios = np.maximum(plain[0, 1:] / plain[1, 0], rich[0, 1:] / rich[1, 0])
+    along, products = further @ left, products - more @ more.transpose(0, 2, 1)
+    left, freedom = left - along @ further, freedom - len(further)
+    rich = _errors(
+        products, pulls[..., 0] - more @ along, float(left @ left), freedom, (slice(None),)
+    )
+    rich = np.clip(rich, floor, few)
+    ratios = np.maximum(few[0, 1:] / few[1, 0], rich[0, 1:] / rich[1, 0])
     return np.asarray(1 - ratios - _CHANCE / target.size)
 
 
@@ -87,34 +112,24 @@ def _reversals(stem: Floats) -> int:
 def _best_valve(op: Floats, pv: Floats, sp: Floats) -> Stiction | None:
     if op.size < _NEIGHBOURS * _FEWEST_BLOCKS or not (np.ptp(op) and np.ptp(pv)):
         return None
-    valves = np.array(
-        [(0.0, 0.0, 0.0)]
-        + [
-            (band * np.ptp(op), jump * band * np.ptp(op), start)
-            for band in _BANDS
-            for jump in _JUMPS
-            for start in ((-1, 0, 1) if jump < 1 and band > 0.3 else (0,))
-        ]
-    )
-    stems, gains = np.zeros((len(valves), op.size)), []
-    valve.stem_positions(op - op.mean(), valves, stems)
+    valves, op, gains = _VALVES * (np.ptp(op), np.ptp(op), 1), op - op.mean(), []
+    open_cases = np.ones(len(valves), dtype=np.bool_)
     for length in _BLOCK_LENGTHS:
-        count = op.size // length
-        blocks = stems[:, : count * length].reshape(len(stems), count, length).mean(axis=2)
-        if count < _FEWEST_BLOCKS or np.diff(blocks[0]).var() > 2 * (1 - _SMOOTH) * blocks[0].var():
+        blocks = block_means(op, length)
+        if blocks.size < _FEWEST_BLOCKS or np.diff(blocks).var() > 2 * (1 - _SMOOTH) * blocks.var():
             break
-        gains.append(_gains(blocks, block_means(pv - pv.mean(), length), block_means(sp, length)))
+        signals = block_means(pv - pv.mean(), length), block_means(sp, length)
+        gains.append(np.full(len(valves) - 1, -1.0))
+        if open_cases[1:].any():
+            gains[-1][open_cases[1:]] = _gains(op, valves[open_cases], length, *signals)
+        # A sound valve shows in the quickest responses, which a sticking one would swallow.
+        open_cases[1:] = gains[-1] >= -_REFUTED
     if not gains:
         return None
     starts = range(max(1, len(gains) - _NEIGHBOURS + 1))
-    # A sound valve shows in the quickest responses, which a sticking one would swallow.
-    refuted = np.minimum.accumulate(gains) < -_REFUTED
-    held = np.max(
-        [np.where(refuted[at], -1, np.min(gains[at : at + _NEIGHBOURS], axis=0)) for at in starts],
-        axis=0,
-    )
+    held = np.max([np.min(gains[at : at + _NEIGHBOURS], axis=0) for at in starts], axis=0)
     best = 1 + int(held.argmax())
-    reversals = _reversals(stems[best])
+    reversals = _reversals(valve.stem_positions(op, valves[best]))
     band = float(valves[best, valve.BAND])
     # A narrow band that is seldom crossed leaves little to see, and much to chance.
     needed = _CONVINCING + _PER_REVERSAL * max(1, 2 * op.std() / band) ** 2 / (2 + reversals)

@@ -1,14 +1,16 @@
 """The model structures that are tried, and what is believed of them before any data."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from loopwright_models.arrays import Floats, Ints
+from loopwright_models.arrays import Flags, Floats
 from loopwright_models.identify import prediction as p
+from loopwright_models.identify.descent import HIGH, LOW, MEAN, SPREAD
 from loopwright_models.plant.transfer import TransferFunction, multiply
 
 # The free parameters of each kind of process, and its prior probability. Without LAG it integrates.
@@ -33,12 +35,16 @@ NOISES: tuple[tuple[int, ...], ...] = (
 )
 ABSENT = np.array([-4 * p.NEVER, 1, p.NEVER, -p.NEVER, -p.NEVER, p.NEVER, 0, 0, 0, 0])
 
-_LIMITS = np.array(
+_BELIEFS = np.array(
     [
+        [0, 0, 0, 0, 0, 5.5, 0, 0, 0, 0],
+        [1, 1, 1.5, 1.2, 1.2, 2.5, 0.8, 0.6, 1, 0.6],
         [-np.inf, 1, -3, -3, -5, -3, -4, -4, -4, -4],
         [np.inf, np.inf, 12, 9, 8, 11, 4, 4, 4, 4],
+        np.ones(p.PARAMETERS),
     ]
 )
+_NO_BELIEF = np.array([[0], [1], [-np.inf], [np.inf], [0]])
 _CELL_GROWTH = 1.18
 # Sampling gives two lags a zero that acts as nearly half a sample of delay.
 _SHORTEST_SECOND_ORDER_DELAY = 1.4
@@ -54,14 +60,19 @@ class Shape(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """Independent normal beliefs about a shape's free parameters, and the shape's own log odds."""
+    """Independent normal beliefs about a shape's free parameters, and the shape's own log odds.
 
-    free: Ints
-    mean: Floats
-    spread: Floats
-    low: Floats
-    high: Floats
+    The table has the rows that `descent` names, and a column for every parameter, free or not.
+    """
+
+    table: Floats
     log_odds: float
+
+
+@cache
+def free_parameters(process: tuple[int, ...], noise: tuple[int, ...]) -> Flags:
+    """Which parameters a structure has."""
+    return np.isin(np.arange(p.PARAMETERS), process + noise)
 
 
 @dataclass(frozen=True)
@@ -95,12 +106,26 @@ class Knowledge:
         kp, ki = self.controller or (0.0, 0.0)
         return min(abs(kp / ki), 1e5) if ki else 0.0
 
+    @cached_property
+    def borders(self) -> list[float]:
+        """The delays at which the cells begin, and at which the last one ends."""
+        return [-math.inf, *((self.delays[1:] + self.delays[:-1]) / 2).tolist(), math.inf]
+
     def cell_of(self, delay: float) -> int:
         """The nearest cell."""
-        return int(np.abs(self.delays - delay).argmin())
+        return max(bisect_left(self.borders, delay) - 1, 0)
+
+    @cached_property
+    def _priors(self) -> dict[Shape, Prior]:
+        return {}
 
     def prior(self, shape: Shape) -> Prior:
         """The beliefs about one shape."""
+        if shape not in self._priors:
+            self._priors[shape] = self._prior(shape)
+        return self._priors[shape]
+
+    def _prior(self, shape: Shape) -> Prior:
         delay = float(self.delays[shape.cell])
         width = max(1.0, delay * (_CELL_GROWTH - 1))
         lag = max(3 * delay, 10.0, self._integral_time / 2)
@@ -109,35 +134,43 @@ class Knowledge:
             kp, ki = self.controller
             slope, slope_spread = 0.3 / (math.hypot(kp, ki * delay) * delay), 1.5
         minor = math.log(max(delay / 2, 2.0))
-        mean = np.array([math.log(slope), delay, math.log(lag), minor, minor, 5.5, 0, 0, 0, 0])
-        spread = np.array([slope_spread, width / 2, 1.5, 1.2, 1.2, 2.5, 0.8, 0.6, 1, 0.6])
-        limits = _LIMITS.copy()
-        limits[:, p.DELAY] = 1 + self.min_dead_time, 1 + self.max_dead_time
-        if p.SECOND_LAG in shape.process:
-            limits[:, p.DELAY] = np.maximum(limits[:, p.DELAY], _SHORTEST_SECOND_ORDER_DELAY)
+        table = _general_prior(shape.process, shape.noise).copy()
         log_odds = 0.0
-        if shape.process:  # the delay is believed log-normal
+        if shape.process:
+            shortest = _SHORTEST_SECOND_ORDER_DELAY if p.SECOND_LAG in shape.process else 1.0
+            table[MEAN, : p.DRIFT] = math.log(slope), delay, math.log(lag), minor, minor
+            table[SPREAD, p.SLOPE], table[SPREAD, p.DELAY] = slope_spread, width / 2
+            table[LOW, p.DELAY] = max(1 + self.min_dead_time, shortest)
+            table[HIGH, p.DELAY] = max(1 + self.max_dead_time, shortest)
+            # The delay is believed log-normal.
             surprise = math.log(delay / max(6.0, self._integral_time / 10)) / 1.3
             cell_odds = width / (delay * 1.3 * math.sqrt(2 * math.pi))
             log_odds = math.log(PROCESSES[shape.process] * cell_odds) - surprise**2 / 2
-        free = np.array(shape.process + shape.noise)
-        return Prior(free, mean[free], spread[free], limits[0, free], limits[1, free], log_odds)
+        return Prior(table, log_odds)
+
+
+@cache
+def _general_prior(process: tuple[int, ...], noise: tuple[int, ...]) -> Floats:
+    """What holds for every plant. Parameters that are not free have no bounds."""
+    return np.where(free_parameters(process, noise), _BELIEFS, _NO_BELIEF)
 
 
 def disturbance_of(theta: Floats, peak: TransferFunction | None) -> TransferFunction:
     """The disturbance model that a parameter vector describes, times `peak`."""
-    c1, c2, d1, d2, d3 = p.noise_polynomials(theta)
-    peak = peak or TransferFunction((1.0,))
+    c1, c2, d1, d2, d3 = p.noise_polynomials(*theta[p.DRIFT :].tolist())
+    if peak is None:
+        return TransferFunction((1.0, c1, c2), (1.0, d1, d2, d3))
     num, den = multiply([1, c1, c2], peak.num), multiply([1, d1, d2, d3], peak.den)
     return TransferFunction(tuple(num), tuple(den))
 
 
 def process_of(theta: Floats, sign: float) -> TransferFunction:
     """The process that a parameter vector describes."""
-    whole, late = divmod(float(theta[p.DELAY]), 1.0)
-    inverse = math.exp(theta[p.INVERSE]) if theta[p.INVERSE] > -p.NEVER else 0.0
-    major, minor = p.pole(theta[p.LAG]), p.pole(theta[p.SECOND_LAG])
-    gain = sign * math.exp(theta[p.SLOPE]) * (1 - minor)
-    num = gain * multiply([1 - late, late], [1 - inverse, inverse])
-    den = multiply([1, -major], [1, -minor])
-    return TransferFunction(tuple(num), tuple(den), int(whole))
+    log_slope, delay, log_lag, log_second_lag, log_inverse = theta[: p.DRIFT].tolist()
+    whole, late = divmod(delay, 1.0)
+    inverse = math.exp(log_inverse) if log_inverse > -p.NEVER else 0.0
+    major, minor = p.pole(log_lag), p.pole(log_second_lag)
+    gain = sign * math.exp(log_slope) * (1 - minor)
+    shares = (1 - late) * (1 - inverse), (1 - late) * inverse + late * (1 - inverse), late * inverse
+    den = 1.0, -major - minor, major * minor
+    return TransferFunction(tuple(gain * share for share in shares), den, int(whole))

@@ -4,12 +4,12 @@ import numpy as np
 
 from loopwright_models.identify.candidates import process_of
 from loopwright_models.identify.estimate import fit_disturbance
-from loopwright_models.identify.fit import Fit, Fitter
+from loopwright_models.identify.fit import Fit, Fitter, precisions
 from loopwright_models.identify.posterior import Posterior
 from loopwright_models.identify.prediction import DRIFT
 from loopwright_models.identify.stretch import Stretch
 from loopwright_models.plant.transfer import TransferFunction
-from loopwright_models.search.space import ultimate
+from loopwright_models.plant.ultimate import ultimate
 
 _CERTAIN = 14.0  # in log likelihood; chance reaches it once in some ten thousand tries
 _LARGE = 0.25  # relative error of the frequency response, where it decides a tuning
@@ -39,7 +39,7 @@ def _partial(fitter: Fitter, part: slice) -> Fitter:
 
 def _refit(posterior: Posterior, part: slice) -> Fit:
     best = posterior.best
-    return _partial(posterior.fitter, part).fit(best.shape, best.theta[None].copy())
+    return _partial(posterior.fitter, part).fit(best.shape, best.theta[None])
 
 
 def _cost_of_swapping(posterior: Posterior, fits: tuple[Fit, Fit], split: int) -> float:
@@ -55,15 +55,15 @@ def _cost_of_swapping(posterior: Posterior, fits: tuple[Fit, Fit], split: int) -
 def change_point(posterior: Posterior) -> int:
     """The sample, counted through all stretches, from which the process differs; 0 if none."""
     size, doubt = posterior.fitter.data.y.size, posterior.fitter.doubt
-    own = len(posterior.best.shape.process)
+    own = list(posterior.best.shape.process)
     found, strongest = 0, 2 * _CERTAIN
     for split in (size // 4, size // 2, size - size // 4):
         if min(split, size - split) < _SHORTEST_PART:
             continue
         fits = _refit(posterior, slice(split)), _refit(posterior, slice(split, None))
         before, after = (process_of(fit.theta, fit.shape.sign) for fit in fits)
-        shift = (fits[0].theta - fits[1].theta)[fits[0].prior.free[:own]]
-        covariance = sum(np.linalg.pinv(fit.precision(doubt))[:own, :own] for fit in fits)
+        shift = (fits[0].theta - fits[1].theta)[own]
+        covariance = np.linalg.pinv(precisions(fits, doubt)).sum(axis=0)[np.ix_(own, own)]
         certainty = float(shift @ np.linalg.pinv(covariance) @ shift) / 2
         # Where one part says little, its curvature is no guide: ask what the other's process costs.
         certainty = min(certainty, _cost_of_swapping(posterior, fits, split))

@@ -1,20 +1,22 @@
 """The gains that a controller was really running, from its setpoint, measurement and output."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import binary_dilation
-from scipy.signal import lfilter
 
 from loopwright_models.arrays import Flags, Floats
 from loopwright_models.control.pid import Algorithm, Pid
+from loopwright_models.plant.filtering import LEAK, filtered, leaky_sums
 
-# Moves are summed with this leak before the regression. Noise and rounding in the record swamp
-# single moves, and the controller's law holds for the sums as well.
-_LEAK = 0.9
-_FILTER_POLES = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.78, 0.85, 0.9, 0.94, 0.97)
+_FIRST_POLES = (0.1, 0.5, 0.85)  # of the derivative's filter; the others are tried if one helps
+_OTHER_POLES = (0.2, 0.3, 0.4, 0.6, 0.7, 0.78, 0.9, 0.94, 0.97)
+_HELPS = 0.98
+_OUT_OF_THE_QUESTION = 100.0  # times what a clean law leaves
 _WORTH_A_TERM = 0.7  # a richer law must leave no more than this of what a plainer one leaves
 _EXACT = 1e-7
 _CLEAN = 1e-4
@@ -48,6 +50,14 @@ class Recovered:
     unexplained: float
 
 
+class _Law(NamedTuple):
+    coefficients: Floats
+    unexplained: float
+    error: float
+    lag: int
+    pole: float
+
+
 def _move(values: Floats) -> Floats:
     return np.diff(values, prepend=values[0])
 
@@ -66,34 +76,44 @@ def _without_wild_moves(record: ControlRecord) -> ControlRecord:
     return replace(record, free=free)
 
 
-def _columns(records: Sequence[ControlRecord], lag: int, pole: float, late: float) -> Floats:
-    """Summed moves of: op; the P, I and D terms; and what P and D owe to the setpoint."""
-    blocks = []
-    for record in records:
-        error, usable = record.sp - record.pv, np.roll(record.free, -lag)
-        usable = usable & np.roll(usable, 1)
+class _Terms:
+    """A record's moves. The controller's law holds for their leaky sums as well."""
+
+    def __init__(self, record: ControlRecord, late: float) -> None:
+        error = record.sp - record.pv
+        self._free, self._op = record.free, _move(record.op)
+        self._moves = np.array([_move(error), _move(record.sp)])
+        self._summed = error - late * self._moves[0]
+
+    def columns(self, lag: int, pole: float) -> Floats:
+        """Summed moves of: op; the P, I and D terms; and what P and D owe to the setpoint."""
+        moves, op, free = self._moves, self._op, self._free
+        if lag:
+            op, free = np.roll(op, -lag), np.roll(free, -lag)
+        usable = free.copy()
+        usable[1:] &= free[:-1]
         usable[: 3 + round(-5 / math.log(pole or 1e-9))] = usable[-1] = False
-        moves = np.array([_move(error), _move(record.sp)])
-        bends = lfilter([1 - pole, pole - 1], [1, -pole], moves)
-        summed = error - late * moves[0]
-        rows = [np.roll(_move(record.op), -lag), moves[0], summed, bends[0], moves[1], bends[1]]
-        blocks.append(lfilter([1.0], [1, -_LEAK], np.array(rows) * usable)[:, usable])
-    return np.hstack(blocks)
+        bends = filtered([1 - pole, pole - 1], [1, -pole], moves)
+        rows = np.array([op, moves[0], self._summed, bends[0], moves[1], bends[1]])
+        rows[:, np.flatnonzero(~usable)] = 0.0
+        return leaky_sums(rows).compress(usable, axis=1)
 
 
 def _regress(columns: Floats, derivative: bool) -> tuple[Floats, float, float]:
     """Five coefficients, the share unexplained, and the relative error of the main gain."""
     used = np.array([True, True, derivative, True, derivative])
-    sizes = np.sqrt((columns**2).sum(axis=1))
+    products = columns @ columns.T
+    sizes = np.sqrt(products.diagonal())
     if columns.shape[1] < _MIN_MOVES or not sizes[:3].all():
         return np.zeros(5), math.inf, math.inf
     used &= sizes[1:] > 0
-    target, terms = columns[0] / sizes[0], columns[1:][used] / sizes[1:][used, None]
-    inverse = np.linalg.pinv(terms @ terms.T, rcond=1e-12, hermitian=True)
-    shares = inverse @ (terms @ target)
-    unexplained = float(np.sum((target - shares @ terms) ** 2))
+    rows = np.flatnonzero(used) + 1
+    products = products[rows] / (sizes[rows, None] * np.where(sizes, sizes, 1.0))
+    inverse = np.linalg.pinv(products[:, rows], rcond=1e-12, hermitian=True)
+    shares = inverse @ products[:, 0]
+    unexplained = max(float(1 - shares @ products[:, 0]), 0.0)
     main = int(np.abs(shares[:2]).argmax())
-    independent = columns.shape[1] * (1 - _LEAK) / 2
+    independent = columns.shape[1] * (1 - LEAK) / 2
     error = math.sqrt(unexplained * inverse[main, main] / independent) / (abs(shares[main]) + 1e-12)
     shares[np.abs(shares) < 1e-5] = 0.0  # rounding, not action
     coefficients = np.zeros(5)
@@ -124,20 +144,30 @@ def _recover(
     records: Sequence[ControlRecord], sample_time: float, algorithm: Algorithm, lags: Sequence[int]
 ) -> Recovered | None:
     scan = min(1.0, (algorithm.scan or sample_time) / sample_time)
-    best: tuple[float, float, Floats, int, float] = (math.inf, math.inf, np.zeros(5), 0, 0.0)
-    for lag in lags if records else ():
-        for derivative, poles in ((False, (0.0,)), (True, (0.0,)), (True, _FILTER_POLES[1:])):
-            if best[0] < _EXACT:
-                break
-            tried = []
-            for pole in poles:
-                columns = _columns(records, lag, pole, (1 - scan) / 2)
-                coefficients, unexplained, error = _regress(columns, derivative)
-                tried.append((unexplained, error, coefficients, lag, pole))
-            richer = min(tried, key=lambda attempt: attempt[0])
-            if richer[0] < _WORTH_A_TERM * best[0]:
-                best = richer
-    unexplained, error, (kp, ki, kd, p_extra, d_extra), lag, pole = best
+    best = _Law(np.zeros(5), math.inf, math.inf, 0, 0.0)
+    terms = [_Terms(record, (1 - scan) / 2) for record in records]
+
+    def attempt(lag: int, pole: float, derivative: bool = True) -> _Law:
+        columns = np.hstack([each.columns(lag, pole) for each in terms])
+        return _Law(*_regress(columns, derivative), lag, pole)
+
+    def laws(lag: int) -> Iterator[_Law]:
+        """Ever richer ones, while they may still win."""
+        yield (plain := attempt(lag, 0.0, derivative=False))
+        yield (unfiltered := attempt(lag, 0.0))
+        least = min(plain.unexplained, unfiltered.unexplained)
+        if best.unexplained > _CLEAN or least < _OUT_OF_THE_QUESTION * best.unexplained:
+            tried = [attempt(lag, pole) for pole in _FIRST_POLES]
+            if min(each.unexplained for each in tried) <= _HELPS * least:
+                tried += [attempt(lag, pole) for pole in _OTHER_POLES]
+            yield min(tried, key=lambda each: each.unexplained)
+
+    for law in itertools.chain.from_iterable(map(laws, lags if records else ())):
+        if law.unexplained < _WORTH_A_TERM * best.unexplained:
+            best = law
+        if best.unexplained < _EXACT:
+            break
+    (kp, ki, kd, p_extra, d_extra), unexplained, error, lag, pole = best
     if unexplained > _UNEXPLAINED or error > _MAX_ERROR:
         return None
     per_scan = pole**scan

@@ -8,10 +8,12 @@ import numpy as np
 
 from loopwright_models.arrays import Floats
 from loopwright_models.control.pid import Controllers
+from loopwright_models.identify.metropolis import Sample
 from loopwright_models.identify.posterior import Posterior
+from loopwright_models.identify.witness import Witness
 from loopwright_models.plant.model import Model, Stage
+from loopwright_models.plant.ultimate import ultimate
 from loopwright_models.search.bench import BRISK, Bench, Structure
-from loopwright_models.search.space import ultimate
 
 MEMBERS = 40
 STRESSED = 20
@@ -79,8 +81,8 @@ def noise_correlation(posteriors: Sequence[Posterior]) -> float:
 
 def draw_ensemble(
     posteriors: Sequence[Posterior], sample_time: float, correlation: float, seed: int
-) -> Ensemble:
-    """Draw models from a posterior a stage, the outer one first."""
+) -> tuple[Ensemble, tuple[Witness, ...]]:
+    """Draw models from a posterior a stage, the outer one first; with a witness for each."""
     rng = np.random.default_rng(seed)
     reach = [max(_LONG_DELAY, 2 * each.delay_quantile(0.5)) for each in posteriors]
     left_out = max(map(Posterior.share_beyond, posteriors, reach))
@@ -89,15 +91,18 @@ def draw_ensemble(
     def model(stages: Sequence[Stage]) -> Model:
         return Model(sample_time, stages[0], stages[1] if stages[1:] else None, correlation)
 
-    def draw(count: int, stress: float) -> tuple[Model, ...]:
-        return tuple(
-            map(model, zip(*(each.draw(count, rng, stress) for each in near), strict=True))
-        )
+    def models(samples: list[Sample]) -> tuple[Model, ...]:
+        return tuple(map(model, zip(*map(Posterior.stages, near, samples), strict=True)))
 
     central = model([each.central() for each in near])
     known = all(each.process is not None for each in posteriors)
-    members, stressed = draw(MEMBERS, 1.0), () if known else draw(STRESSED, STRESS)
+    samples = [each.sample(MEMBERS, rng) for each in near]
+    stressed = () if known else models([each.sample(STRESSED, rng, STRESS) for each in near])
     # No gains suit both signs. Doubt about the sign shows in the members, and withholds advice.
     signs = [stage.process.sign for stage in central.stages]
     stressed = tuple(m for m in stressed if [s.process.sign for s in m.stages] == signs)
-    return Ensemble(central, members, stressed, left_out)
+    witnesses = tuple(
+        Witness(sample, each.fitter.doubt, each.fitter.knowledge.peak, each.process)
+        for sample, each in zip(samples, near, strict=True)
+    )
+    return Ensemble(central, models(samples), stressed, left_out), witnesses

@@ -9,12 +9,13 @@ import numpy as np
 from loopwright_models.diagnose.cycle import find_cycle
 from loopwright_models.identify import prediction as p
 from loopwright_models.identify.candidates import Knowledge
+from loopwright_models.identify.descent import FREE
 from loopwright_models.identify.explore import Explorer, noise_fits
-from loopwright_models.identify.fit import Fit, Fitter
+from loopwright_models.identify.fit import Fit, Fitter, precisions
 from loopwright_models.identify.outside_cycle import likeliest_peak
 from loopwright_models.identify.posterior import Posterior
-from loopwright_models.identify.stretch import Stretch, pack
-from loopwright_models.plant.transfer import TransferFunction
+from loopwright_models.identify.stretch import Stretch, inputs_of, pack, unexplained_by
+from loopwright_models.plant.transfer import TransferFunction, pole_sizes
 
 LEAST_DOUBT = 1.25  # no plant is exactly one of our structures
 _OUTLIER = 4.5  # standard deviations of the prediction error
@@ -28,14 +29,13 @@ CONTESTED = -4.0  # log odds of an outside cycle from which the gains cannot be 
 
 def _doubt(fitter: Fitter, fit: Fit) -> float:
     """How much more the estimate scatters from block to block than white errors would make it."""
-    _, rows, scales = fitter.linearise(fit.theta, fit.shape.sign, fit.prior)
-    scores = rows[1:] * rows[0] * (scales[0] * scales[1:, None])
-    covariance = np.linalg.pinv(fit.precision(1.0), hermitian=True)
+    scores, free = fitter.scores(fit), np.ix_(*2 * [fit.prior[FREE] > 0])
+    covariance = np.linalg.pinv(precisions([fit], 1.0)[0][free], hermitian=True)
     of_interest = len(fit.shape.process) or len(fit.shape.noise)
-    plain = np.diag(covariance @ fit.curvature @ covariance)[:of_interest]
+    plain = np.diag(covariance @ fit.curvature[free] @ covariance)[:of_interest]
     ratios = [LEAST_DOUBT]
     for block in (5, 40):
-        sums = covariance @ np.add.reduceat(scores, np.arange(0, rows.shape[1], block), axis=1)
+        sums = covariance @ np.add.reduceat(scores, np.arange(0, scores.shape[1], block), axis=1)
         ratios.append(float(np.mean((sums[:of_interest] ** 2).sum(axis=1) / (plain + 1e-300))))
     return max(ratios)
 
@@ -49,9 +49,10 @@ def _made_robust(fitter: Fitter, fit: Fit) -> Fitter | None:
     data = fitter.data
     if has_outliers:
         data = data._replace(weights=data.weights * (limit / np.maximum(sizes, limit)) ** 2)
-    robust = Fitter(data, fitter.knowledge, fitter.doubt)
-    robust.doubt = _doubt(robust, robust.fit(fit.shape, fit.theta[None].copy()))
-    return robust if has_outliers or robust.doubt > 1.5 * fitter.doubt else None
+        fitter = Fitter(data, fitter.knowledge, fitter.doubt)
+    doubt = _doubt(fitter, fitter.fit(fit.shape, fit.theta[None]))
+    needed = has_outliers or doubt > 1.5 * fitter.doubt
+    return Fitter(data, fitter.knowledge, doubt) if needed else None
 
 
 def _explored(stretches: Sequence[Stretch], knowledge: Knowledge) -> Explorer:
@@ -63,7 +64,12 @@ def _explored(stretches: Sequence[Stretch], knowledge: Knowledge) -> Explorer:
 def _followed(explorer: Explorer) -> Posterior:
     explorer.sweep_higher_orders()
     explorer.follow()
-    return Posterior(explorer.fitter, tuple(explorer.fits.values()))
+    return _posterior(explorer)
+
+
+def _posterior(explorer: Explorer) -> Posterior:
+    unexplained = Posterior(explorer.fitter, tuple(explorer.unexplained.values())).evidence()
+    return Posterior(explorer.fitter, tuple(explorer.fits.values()), unexplained=unexplained)
 
 
 def identify(
@@ -78,10 +84,10 @@ def identify(
     knowledge = replace(
         knowledge,
         max_dead_time=max(min(knowledge.max_dead_time, longest), knowledge.min_dead_time),
-        scale=float(np.std(data.y) / np.std(data.u)),
+        scale=float(np.std(data.y) / np.std(inputs_of(data))),
     )
     explorer = _explored(stretches, knowledge)
-    rough = Posterior(explorer.fitter, tuple(explorer.fits.values()), thorough=False)
+    rough = replace(_posterior(explorer), thorough=False)
     if rough.delay_quantile(0.5) > give_up_beyond:
         return rough
     if cycle := find_cycle([each.y for each in stretches if each.noise is None], _FAINT):
@@ -109,14 +115,13 @@ def fit_disturbance(
     stretches: Sequence[Stretch], process: TransferFunction, like: Fitter | None = None
 ) -> Posterior:
     """Fit the disturbance alone, around a given process; with the weights of `like`, if any."""
-    left = [replace(s, y=s.y - process.filter(s.u - s.u[0])) for s in stretches]
     peak = like.knowledge.peak if like else None
-    data = pack(left, peak)
+    data = pack(unexplained_by(process, stretches), peak)
     if like is not None:
         data = data._replace(weights=like.data.weights)
     fitter = Fitter(
         data, Knowledge(max_dead_time=0, peak=peak), like.doubt if like else LEAST_DOUBT
     )
-    slowest = float(np.abs(np.roots(process.den)).max(initial=0.1))
+    slowest = max([0.1, *pole_sizes(process.den)])
     log_lag = -math.log(-math.log(slowest)) if slowest < 1 - 1e-9 else p.NEVER
     return Posterior(fitter, tuple(noise_fits(fitter, log_lag).values()), process)

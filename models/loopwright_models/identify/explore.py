@@ -3,10 +3,10 @@
 import cmath
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from operator import attrgetter
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 from loopwright_models.arrays import Floats
 from loopwright_models.identify import prediction as p
@@ -20,19 +20,28 @@ from loopwright_models.identify.candidates import (
     SECOND_ORDER,
     USUAL_NOISE,
     Shape,
+    free_parameters,
     process_of,
 )
+from loopwright_models.identify.descent import MEAN
 from loopwright_models.identify.fit import Fit, Fitter
+from loopwright_models.identify.stretch import inputs_of
 
 _WORTH_FOLLOWING = 7.0  # log odds against the best shape
-_HOPELESS = 40.0
 _MAX_FITS = 170
 _RINGING_LOOP_GAIN = 0.8
+_MINOR_SHARES = np.array([0.2, 0.4, 0.8])  # of the whole delay
+# Shifts of the log slope and log lag; of the slope, with the minor dynamics as a power of the lag;
+# and the same with the disturbance's smoothness. The first two serve two noise models each.
+_FRESH_STARTS = np.array(2 * [(0, 0), (-2, 0), (1.5, -2), (-2, 2)])
+_HIGHER_ORDER_STARTS = np.array(2 * list(itertools.product((0, -1.5), (0.3, 0.6, 0.9))))
+_TIGHT_STARTS = np.array(list(itertools.product((0, 0.7), (0.4, 0.7), (0, -0.8, -1.5))))
 
 
-def _mean_delay(theta: Floats) -> float:
+def _mean_delay(thetas: Floats) -> Floats:
     """The delay that the minor dynamics add, as the loop feels it."""
-    return float(math.exp(min(theta[p.SECOND_LAG], theta[p.LAG])) / 2 + math.exp(theta[p.INVERSE]))
+    minor = np.minimum(thetas[..., p.SECOND_LAG], thetas[..., p.LAG])
+    return np.asarray(np.exp(minor) / 2 + np.exp(thetas[..., p.INVERSE]))
 
 
 class Explorer:
@@ -41,34 +50,31 @@ class Explorer:
     def __init__(self, fitter: Fitter) -> None:
         self.fitter = fitter
         self.fits: dict[Shape, Fit] = {}
-        self._evidence: dict[Shape, float] = {}
         self._knowledge = fitter.knowledge
         self._signs = (self._knowledge.sign,) if self._knowledge.sign else (1.0, -1.0)
-        self._unexplained = noise_fits(fitter)[USUAL_NOISE].theta
-
-    @property
-    def best(self) -> Fit:
+        self.unexplained = noise_fits(fitter)
+        self.best = self.unexplained[USUAL_NOISE]
         """The most probable shape so far."""
-        return self.fits[max(self._evidence, key=self._evidence.__getitem__)]
 
-    def _carried(self, shape: Shape, source: Floats) -> Floats:
-        """`source` made to fit `shape`: what it lacks starts at the prior's mean."""
-        prior, theta = self._knowledge.prior(shape), ABSENT.copy()
-        known = source[prior.free] != ABSENT[prior.free]
-        theta[prior.free] = np.where(known, source[prior.free], prior.mean)
-        delay = self._knowledge.delays[shape.cell]
-        if self._knowledge.cell_of(theta[p.DELAY]) != shape.cell or theta[p.DELAY] == 1:
-            theta[p.DELAY] = delay
-        return theta
+    def _carried(self, shape: Shape, sources: Floats) -> Floats:
+        """`sources` made to fit `shape`: what they lack starts at the prior's mean."""
+        means = self._knowledge.prior(shape).table[MEAN]
+        known = np.where(sources != ABSENT, sources, means)
+        thetas = np.where(free_parameters(shape.process, shape.noise), known, ABSENT)
+        low, high = self._knowledge.borders[shape.cell : shape.cell + 2]
+        for at, delay in enumerate(thetas[:, p.DELAY].tolist()):
+            if not low < delay <= high or delay == 1:
+                thetas[at, p.DELAY] = means[p.DELAY]
+        return thetas
 
-    def add(self, shape: Shape, starts: list[Floats], *, patient: bool = False) -> Fit:
+    def add(self, shape: Shape, starts: Sequence[Floats], *, patient: bool = False) -> Fit:
         """Fit a shape, and keep the result unless an earlier one was better."""
-        doubt = self.fitter.doubt
-        hopeless = self.best.misfit + _HOPELESS * doubt if self.fits and not patient else math.inf
-        fit = self.fitter.fit(shape, np.array([self._carried(shape, s) for s in starts]), hopeless)
-        evidence = fit.evidence(doubt)
-        if shape not in self.fits or evidence > self._evidence[shape]:
-            self.fits[shape], self._evidence[shape] = fit, evidence
+        rival = self.best.misfit if self.fits else math.inf
+        fit = self.fitter.fit(shape, self._carried(shape, np.array(starts)), rival, patient)
+        if not self.fits or fit.evidence > self.best.evidence:
+            self.best = fit
+        if shape not in self.fits or fit.evidence > self.fits[shape].evidence:
+            self.fits[shape] = fit
         return self.fits[shape]
 
     def sweep(self) -> None:
@@ -82,7 +88,7 @@ class Explorer:
                 carried = [self.add(shape, starts).theta]
             # A poor start may have missed what its neighbour further on has found.
             for shape, after in zip(shapes[-2::-1], shapes[:0:-1], strict=True):
-                if self._evidence[after] > self._evidence[shape] + 2:
+                if self.fits[after].evidence > self.fits[shape].evidence + 2:
                     self.add(shape, [self.fits[after].theta])
 
     def sweep_higher_orders(self) -> None:
@@ -101,8 +107,9 @@ class Explorer:
     def sweep_ringing(self, period: float) -> None:
         """Try the processes that would make the loop ring at `period`: a narrow mode to hit."""
         frequency, data = 2 * math.pi / period, self.fitter.data
-        turn = np.exp(-1j * frequency * np.arange(data.y.size - 1))
-        u, y = (gaussian_filter1d(np.diff(each) * turn, period) for each in (data.u, data.y))
+        size = 1 << (2 * data.y.size).bit_length()
+        band = np.exp(-(((2 * np.pi * np.fft.rfftfreq(size) - frequency) * period) ** 2) / 2)
+        u, y = band * np.fft.rfft(np.diff([inputs_of(data), data.y]), size)
         seen = _RINGING_LOOP_GAIN * complex(np.vdot(u, y) / np.vdot(u, u))
         for sign, cell in itertools.product(self._signs, range(self._knowledge.delays.size)):
             delay = self._knowledge.delays[cell]
@@ -111,60 +118,56 @@ class Explorer:
             if not (0.1 < left < 2.7 and abs(seen) > 0):
                 continue
             shape = Shape(sign, SECOND_ORDER if left > major else FIRST_ORDER, USUAL_NOISE, cell)
-            theta = self._carried(shape, ABSENT)
+            theta = self._carried(shape, ABSENT[None])[0]
             theta[p.LAG] = math.log(math.tan(major) / frequency)
             if left > major:
                 theta[p.SECOND_LAG] = math.log(math.tan(left - major) / frequency)
             theta[p.SLOPE] += math.log(abs(seen / process_of(theta, sign).at(np.r_[frequency])[0]))
             self.add(shape, [theta], patient=True)
 
-    def _higher_order_starts(self, shape: Shape) -> Iterator[Floats]:
-        minors = list(shape.process[len(FIRST_ORDER) :])
-        for noise in (self.best.theta, self._unexplained):
-            source = np.where(np.arange(p.PARAMETERS) < p.DRIFT, ABSENT, noise)
-            for slope, minor in itertools.product((0, -1.5), (0.3, 0.6, 0.9)):
-                theta = self._carried(shape, source)
-                theta[minors] = minor * theta[p.LAG]
-                theta[p.SLOPE] += slope - math.log1p(_mean_delay(theta) / theta[p.DELAY])
-                yield theta
+    def _higher_order_starts(self, shape: Shape) -> Floats:
+        noises = np.array([self.best.theta, self.unexplained[USUAL_NOISE].theta])
+        noises[:, : p.DRIFT] = ABSENT[: p.DRIFT]
+        slopes, minors = _HIGHER_ORDER_STARTS.T
+        thetas = np.repeat(self._carried(shape, noises), len(slopes) // 2, axis=0)
+        thetas[:, shape.process[len(FIRST_ORDER) :]] = (minors * thetas[:, p.LAG])[:, None]
+        thetas[:, p.SLOPE] += slopes - np.log1p(_mean_delay(thetas) / thetas[:, p.DELAY])
+        return thetas
 
-    def _tight_starts(self, shape: Shape) -> Iterator[Floats]:
+    def _tight_starts(self, shape: Shape) -> Floats:
         """A loop that works hard against a drifting load.
 
         These look worse at first than starts in which little happens, so they run on their own.
         """
-        for slope, minor, smoothness in itertools.product((0, 0.7), (0.4, 0.7), (0, -0.8, -1.5)):
-            theta = self._carried(shape, ABSENT)
-            theta[p.SECOND_LAG], theta[p.POLE_1] = minor * theta[p.LAG], smoothness
-            theta[p.SLOPE] += slope
-            yield theta
+        slopes, minors, smoothness = _TIGHT_STARTS.T
+        thetas = np.repeat(self._carried(shape, ABSENT[None]), len(slopes), axis=0)
+        thetas[:, p.SECOND_LAG], thetas[:, p.POLE_1] = minors * thetas[:, p.LAG], smoothness
+        thetas[:, p.SLOPE] += slopes
+        return thetas
 
-    def _fresh_starts(self, shape: Shape) -> Iterator[Floats]:
-        for noise in (ABSENT, self._unexplained):
-            for slope, lag in ((0, 0), (-2, 0), (1.5, -2), (-2, 2)):
-                theta = self._carried(shape, noise)
-                theta[[p.SLOPE, p.LAG]] += slope, lag
-                yield theta
+    def _fresh_starts(self, shape: Shape) -> Floats:
+        noises = np.array([ABSENT, self.unexplained[USUAL_NOISE].theta])
+        thetas = np.repeat(self._carried(shape, noises), len(_FRESH_STARTS) // 2, axis=0)
+        thetas[:, (p.SLOPE, p.LAG)] += _FRESH_STARTS
+        return thetas
 
     def follow(self) -> None:
         """Fit the neighbours of promising shapes, the most probable first."""
         followed: set[Shape] = set()
         budget = len(self.fits) + _MAX_FITS
         while len(self.fits) < budget:
-            ranked = sorted(self._evidence, key=self._evidence.__getitem__, reverse=True)
-            floor = self._evidence[ranked[0]] - _WORTH_FOLLOWING
+            ranked = sorted(self.fits.values(), key=attrgetter("evidence"), reverse=True)
+            floor = ranked[0].evidence - _WORTH_FOLLOWING
             # A structure's best cell is followed however poor: its right delay may be elsewhere.
-            leaders = {shape.process: shape for shape in reversed(ranked)}.values()
-            waiting = [s for s in leaders if s not in followed] or [
-                s for s in ranked if s not in followed and self._evidence[s] > floor
-            ]
-            if not waiting:
+            leaders = {fit.shape.process: fit for fit in reversed(ranked)}.values()
+            waiting = itertools.chain(
+                sorted(leaders, key=attrgetter("evidence"), reverse=True),
+                [fit for fit in ranked if fit.evidence > floor],
+            )
+            if (fit := next((f for f in waiting if f.shape not in followed), None)) is None:
                 return
-            shape = max(waiting, key=self._evidence.__getitem__)
-            followed.add(shape)
-            for neighbour, starts in self._neighbours(
-                self.fits[shape], self._evidence[shape] > floor
-            ):
+            followed.add(fit.shape)
+            for neighbour, starts in self._neighbours(fit, fit.evidence > floor):
                 if neighbour not in self.fits:
                     self.add(neighbour, starts)
 
@@ -185,18 +188,15 @@ class Explorer:
     def _recast(self, fit: Fit, process: tuple[int, ...]) -> tuple[Shape, list[Floats]]:
         """Another kind of process with the same delay in all, dead time and minor lags together."""
         total = fit.theta[p.DELAY] + _mean_delay(fit.theta)
-        starts = []
-        for share in (0.2, 0.4, 0.8):
-            theta = fit.theta.copy()
-            for minor, size in ((p.SECOND_LAG, share), (p.INVERSE, share / 2)):
-                if minor not in process:
-                    theta[minor] = ABSENT[minor]
-                elif minor not in fit.shape.process:
-                    theta[minor] = math.log(size * total)
-            theta[p.DELAY] = max(1.0, total - _mean_delay(theta))
-            starts.append(theta)
-        cell = self._knowledge.cell_of(starts[1][p.DELAY])
-        return fit.shape._replace(process=process, cell=cell), starts
+        starts = np.array([fit.theta] * len(_MINOR_SHARES))
+        for minor, sizes in ((p.SECOND_LAG, _MINOR_SHARES), (p.INVERSE, _MINOR_SHARES / 2)):
+            if minor not in process:
+                starts[:, minor] = ABSENT[minor]
+            elif minor not in fit.shape.process:
+                starts[:, minor] = np.log(sizes * total)
+        starts[:, p.DELAY] = np.maximum(1.0, total - _mean_delay(starts))
+        cell = self._knowledge.cell_of(starts[1, p.DELAY])
+        return fit.shape._replace(process=process, cell=cell), list(starts)
 
 
 def noise_fits(fitter: Fitter, log_lag: float = 3.0) -> dict[tuple[int, ...], Fit]:

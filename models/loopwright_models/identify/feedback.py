@@ -7,11 +7,10 @@ delay. The cure is to fit to that part of the output which the sampled signals e
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.signal import lfilter
 
 from loopwright_models.arrays import Floats
+from loopwright_models.plant.filtering import leaky_sums
 
-_LEAK = 0.9  # slow departures from the law are real inputs, and stay
 _MOST_LAGS = 10
 _SAMPLES_A_LAG = 30
 _EXACT = 1e-6
@@ -27,20 +26,20 @@ def explained_output(op: Floats, pv: Floats, sp: Floats) -> Floats:
     lags = min(_MOST_LAGS, int(np.isfinite(sp).sum()) // _SAMPLES_A_LAG)
     if lags < 2:
         return op
-    moves = np.diff(op)[lags - 1 :]
-    windows = [sliding_window_view(np.diff(signal), lags) for signal in (pv, sp)]
-    terms = np.column_stack([*windows, (sp - pv)[lags:], np.ones(moves.size)])
-    free = np.isfinite(terms).all(axis=1)
-    if np.count_nonzero(moves[free]) < 5 * terms.shape[1]:
+    size = op.size - lags
+    windows = [sliding_window_view(np.diff(signal), size) for signal in (pv, sp)]
+    rows = np.vstack([*windows, (sp - pv)[lags:], np.ones(size), np.diff(op)[lags - 1 :]])
+    free = np.isfinite(rows.sum(axis=0))
+    if np.count_nonzero(rows[-1, free]) < 5 * (len(rows) - 1):
         return op
-    terms = np.where(free[:, None], terms, 0.0)
-    terms /= np.maximum(np.sqrt((terms**2).sum(axis=0)), 1e-300)
-    summed = lfilter([1.0], [1, -_LEAK], np.column_stack([terms, moves * free]), axis=0)
-    products = summed.T @ summed
+    rows[:, np.flatnonzero(~free)] = 0.0
+    summed = leaky_sums(rows)  # slow departures from the law are real inputs, and stay
+    sizes = np.sqrt(np.maximum(np.einsum("ij,ij->i", rows, rows), 1e-300))
+    products = summed @ summed.T / np.outer(sizes, sizes)
     law = np.linalg.pinv(products[:-1, :-1], rcond=1e-12, hermitian=True) @ products[:-1, -1]
     if not _EXACT < 1 - law @ products[:-1, -1] / products[-1, -1] < _NOT_A_LAW:
         return op
-    departures = moves * free - terms @ law
+    departures = rows[-1] - (law * sizes[-1] / sizes[:-1]) @ rows[:-1]
     usual = np.quantile(np.abs(departures[free]), 0.9) / 1.64
     departures[np.abs(departures) > _DELIBERATE * usual] = 0.0
-    return np.asarray(op - np.r_[np.zeros(lags), lfilter([1.0], [1, -_LEAK], departures)])
+    return np.asarray(op - np.r_[np.zeros(lags), leaky_sums(departures)])

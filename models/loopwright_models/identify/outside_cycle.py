@@ -8,7 +8,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from loopwright_models.identify.candidates import ABSENT, NO_PROCESS, USUAL_NOISE, Knowledge, Shape
 from loopwright_models.identify.fit import Fitter
@@ -30,6 +29,8 @@ def _peak(frequency: float, peak: float, flank: float) -> TransferFunction:
 
 def likeliest_peak(stretches: Sequence[Stretch], period: float) -> TransferFunction:
     """The factor of the disturbance model that best describes a cycle of about this period."""
+    from scipy.optimize import minimize_scalar  # slow to import, and seldom needed
+
     recent = [each for each in stretches if each.noise is None]
     starts = np.tile(ABSENT, (2, 1))
     starts[:, LAG], starts[:, DRIFT] = 3.0, (1.0, 5.0)
@@ -37,7 +38,7 @@ def likeliest_peak(stretches: Sequence[Stretch], period: float) -> TransferFunct
     def misfit(frequency: float, peak: float, flank: float) -> float:
         data = pack(recent, _peak(frequency, peak, flank))
         fitter = Fitter(data, Knowledge(max_dead_time=0), 1.0)
-        return fitter.fit(Shape(1.0, NO_PROCESS, USUAL_NOISE, 0), starts.copy()).misfit
+        return fitter.fit(Shape(1.0, NO_PROCESS, USUAL_NOISE, 0), starts).misfit
 
     seen = 2 * math.pi / period
     frequency = minimize_scalar(

@@ -1,21 +1,22 @@
 """What a set of stretches says about one stage: weighted fits, and models drawn from them."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import attrgetter
 
 import numpy as np
-from scipy.special import logsumexp, softmax
 
 from loopwright_models.arrays import Floats
 from loopwright_models.identify import prediction as p
 from loopwright_models.identify.candidates import disturbance_of, process_of
-from loopwright_models.identify.explore import noise_fits
-from loopwright_models.identify.fit import Fit, Fitter, prior_misfit
+from loopwright_models.identify.descent import LOW
+from loopwright_models.identify.fit import Fit, Fitter, evidences
+from loopwright_models.identify.metropolis import Sample, wander
+from loopwright_models.identify.stretch import inputs_of
 from loopwright_models.plant.model import Stage
 from loopwright_models.plant.transfer import TransferFunction
-
-_METROPOLIS_STEPS = 24
 
 
 @dataclass(frozen=True)
@@ -27,24 +28,27 @@ class Posterior:
     process: TransferFunction | None = None
     thorough: bool = True
     outside_cycle: float = -math.inf  # log odds that a cycle lies in the disturbance
-
-    def _evidences(self, stress: float = 1.0) -> Floats:
-        return np.array([fit.evidence(stress * self.fitter.doubt) for fit in self.fits])
+    unexplained: float = -math.inf  # the evidence for an input that does nothing
 
     @cached_property
-    def _weights(self) -> Floats:
-        return np.asarray(softmax(self._evidences()))
+    def _evidences(self) -> Floats:
+        return np.array([fit.evidence for fit in self.fits])
 
     def weights(self, stress: float = 1.0) -> Floats:
         """The probability of each fit, with the data discounted by `stress`."""
-        return self._weights if stress == 1 else np.asarray(softmax(self._evidences(stress)))
+        doubt = stress * self.fitter.doubt
+        odds = self._evidences if stress == 1 else evidences(self.fits, doubt)
+        shares = np.exp(odds - odds.max())
+        return np.asarray(shares / shares.sum())
 
     @cached_property
     def best(self) -> Fit:
         """The most probable fit of the most probable kind of process."""
-        weights, kinds = self.weights(), [fit.shape.process for fit in self.fits]
-        kind = max(dict.fromkeys(kinds), key=lambda kind: weights @ [k == kind for k in kinds])
-        return self.fits[int(np.argmax(weights * [k == kind for k in kinds]))]
+        kinds: dict[tuple[int, ...], float] = defaultdict(float)
+        for fit, weight in zip(self.fits, self.weights().tolist(), strict=True):
+            kinds[fit.shape.process] += weight
+        kind = max(kinds, key=kinds.__getitem__)
+        return max((f for f in self.fits if f.shape.process == kind), key=attrgetter("evidence"))
 
     @property
     def least_misfit(self) -> float:
@@ -53,12 +57,11 @@ class Posterior:
 
     def support(self) -> float:
         """The log odds that the input moves the output at all."""
-        unexplained = Posterior(self.fitter, tuple(noise_fits(self.fitter).values()))
-        return self.evidence() - unexplained.evidence()
+        return self.evidence() - self.unexplained
 
     def evidence(self) -> float:
         """The log probability of the data, to compare with other explanations of the same."""
-        return float(logsumexp(self._evidences()))
+        return float(np.logaddexp.reduce(self._evidences))
 
     def delay_quantile(self, share: float) -> float:
         """The delay, in samples, that this share of the probability lies below."""
@@ -70,7 +73,7 @@ class Posterior:
         fit, data = self.best, self.fitter.data
         if self.process is not None:
             return 0.0
-        moves = np.diff(data.u) * (data.weights[1:] > 0)
+        moves = np.diff(inputs_of(data)) * (data.weights[1:] > 0)
         jitter = max(0.0, -float(moves[1:] @ moves[:-1]))
         band = np.linspace(0, np.pi, 201)[1:]
         passed = process_of(fit.theta, 1.0).at(band) / disturbance_of(fit.theta, None).at(band)
@@ -79,7 +82,9 @@ class Posterior:
 
     def share_at_shortest(self) -> float:
         """The probability of a delay that would be shorter still, if that were possible."""
-        pressed = [fit.theta[p.DELAY] < min(fit.prior.low[p.DELAY], 1.5) + 0.1 for fit in self.fits]
+        pressed = [
+            fit.theta[p.DELAY] < min(fit.prior[LOW, p.DELAY], 1.5) + 0.1 for fit in self.fits
+        ]
         return float(self.weights() @ pressed)
 
     def share_beyond(self, delay: float) -> float:
@@ -91,60 +96,27 @@ class Posterior:
         kept = tuple(fit for fit in self.fits if fit.theta[p.DELAY] <= delay)
         return replace(self, fits=kept or self.fits)
 
-    def _stage(self, fit: Fit, theta: Floats, variance: float) -> Stage:
-        process = self.process or process_of(theta, fit.shape.sign)
-        return Stage(process, disturbance_of(theta, self.fitter.knowledge.peak), variance)
+    def _stage(self, theta: Floats, sign: float, misfit: float) -> Stage:
+        disturbance = disturbance_of(theta, self.fitter.knowledge.peak)
+        process = self.process or process_of(theta, sign)
+        return Stage(process, disturbance, self.fitter.variance(misfit))
 
     def central(self) -> Stage:
         """The single best model; its delay is whole unless the data show a fraction."""
         fit = self.best
         thetas = np.array([fit.theta, fit.theta])
-        thetas[1, p.DELAY] = max(round(fit.theta[p.DELAY]), fit.prior.low[p.DELAY], 1)
+        thetas[1, p.DELAY] = max(round(fit.theta[p.DELAY]), fit.prior[LOW, p.DELAY], 1)
         misfits = self.fitter.misfits(thetas, fit.shape.sign)
         chosen = int(misfits[1] < misfits[0] + 2 * self.fitter.doubt)
-        return self._stage(fit, thetas[chosen], self.fitter.variance(misfits[chosen]))
+        return self._stage(thetas[chosen], fit.shape.sign, misfits[chosen])
 
-    def draw(self, count: int, rng: np.random.Generator, stress: float = 1.0) -> list[Stage]:
-        """Equally likely models, in random order; further afield with `stress` above 1."""
+    def stages(self, sample: Sample) -> list[Stage]:
+        """The models that drawn parameters describe."""
+        return list(map(self._stage, sample.thetas, sample.signs, sample.misfits))
+
+    def sample(self, count: int, rng: np.random.Generator, stress: float = 1.0) -> Sample:
+        """Equally likely parameters, in random order; further afield with `stress` above 1."""
         picks = np.searchsorted(np.cumsum(self.weights(stress)), (np.arange(count) + 0.5) / count)
-        stages = []
-        for pick, chains in zip(*np.unique(picks, return_counts=True), strict=True):
-            fit = self.fits[pick]
-            thetas, misfits = self._wander(fit, chains, stress * self.fitter.doubt, rng)
-            stages += [
-                self._stage(fit, theta, self.fitter.variance(misfit))
-                for theta, misfit in zip(thetas, misfits, strict=True)
-            ]
-        return [stages[i] for i in rng.permutation(count)]
-
-    def _wander(
-        self, fit: Fit, chains: int, doubt: float, rng: np.random.Generator
-    ) -> tuple[Floats, Floats]:
-        """Metropolis chains on the true likelihood, which is far from normal where data are poor.
-
-        The Crank-Nicolson proposal leaves Laplace's approximation invariant, so where that holds
-        every step is taken, however long.
-        """
-        prior, free = fit.prior, fit.prior.free
-        sizes, directions = np.linalg.eigh(fit.precision(doubt))
-        root = directions / np.sqrt(np.maximum(sizes, prior.spread.max() ** -2))
-        thetas, misfits = np.tile(fit.theta, (chains, 1)), np.full(chains, fit.misfit)
-        normals = np.zeros((chains, free.size))
-        excess = misfits / doubt + prior_misfit(prior, thetas)
-        for step in range(_METROPOLIS_STEPS):
-            stride = (1.0, 0.6, 0.3)[step % 3]
-            moved = math.sqrt(1 - stride**2) * normals + stride * rng.standard_normal(normals.shape)
-            trials = thetas.copy()
-            trials[:, free] = np.clip(fit.theta[free] + moved @ root.T, prior.low, prior.high)
-            trial_misfits = self.fitter.misfits(trials, fit.shape.sign)
-            trial_excess = trial_misfits / doubt + prior_misfit(prior, trials)
-            trial_excess -= (moved**2).sum(axis=1) / 2
-            taken = trial_excess - excess < rng.exponential(size=chains)
-            for state, trial in (
-                (thetas, trials),
-                (misfits, trial_misfits),
-                (normals, moved),
-                (excess, trial_excess),
-            ):
-                state[taken] = trial[taken]
-        return thetas, misfits
+        drawn = wander(self.fitter, [self.fits[pick] for pick in picks], stress, rng)
+        order = rng.permutation(count)
+        return Sample(*(column[order] for column in drawn))

@@ -1,14 +1,16 @@
 """Unbroken stretches of a stage's input and output, and how they are readied for a fit."""
 
+import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import median_filter
-from scipy.signal import lfilter
 
+from loopwright_models import lanes
 from loopwright_models.arrays import Flags, Floats
-from loopwright_models.identify.prediction import PARAMETERS, Data
+from loopwright_models.identify import prediction as p
+from loopwright_models.plant.filtering import filtered
 from loopwright_models.plant.transfer import TransferFunction
 
 _SPIKE = 6.0  # standard deviations
@@ -42,6 +44,8 @@ def runs(flags: Flags, shortest: int = 1) -> list[slice]:
 
 def block_means(values: Floats, factor: int) -> Floats:
     """Decimate by averaging, which is its own anti-alias filter. A NaN spoils its block."""
+    if factor == 1:
+        return values
     return np.asarray(values[: values.size // factor * factor].reshape(-1, factor).mean(axis=1))
 
 
@@ -83,29 +87,45 @@ def _levelled(values: Floats, peak: TransferFunction | None) -> Floats:
         return np.asarray(values - values[0])
     # The cycle is in full swing at the start; run backwards to learn what led up to it.
     lead_in = round(min(values.size, 5 / (1 - peak.num[2] ** 0.5)))
-    errors = lfilter(peak.den, peak.num, values[::-1] - values[-1])
-    past = lfilter(peak.num, peak.den, np.pad(errors, (0, lead_in), mode="edge"))[-lead_in:]
+    errors = filtered(peak.den, peak.num, values[::-1] - values[-1])
+    past = filtered(peak.num, peak.den, np.pad(errors, (0, lead_in), mode="edge"))[-lead_in:]
     whole = np.r_[past[::-1] + values[-1], values]
-    notched = lfilter(peak.den, peak.num, whole - whole[0])[lead_in:]
+    notched = filtered(peak.den, peak.num, whole - whole[0])[lead_in:]
     return np.asarray(notched - notched[0])
 
 
-def pack(stretches: Sequence[Stretch], peak: TransferFunction | None = None) -> Data:
+def pack(stretches: Sequence[Stretch], peak: TransferFunction | None = None) -> p.Data:
     """Lay stretches out for the compiled filter. `peak` is a known factor of the disturbance."""
     weights = [np.full(each.y.size, each.weight) for each in stretches]
     for own, each in zip(weights, stretches, strict=True):
         unexplained = min(each.y.size // 10, _LONGEST_PIPELINE) if each.in_motion else 0
         own[: max(_NOISE_MEMORY, unexplained)] = 0
     y = np.concatenate([_levelled(each.y, peak) for each in stretches])
-    return Data(
-        u=np.concatenate([_levelled(each.u, peak) for each in stretches]),
+    traits = np.zeros((len(stretches), p.START_PRICE + 1))
+    for own, each in zip(traits, stretches, strict=True):
+        own[p.START_PRICE] = _start_price(each.u)
+        if each.noise is not None:
+            own[: p.PARAMETERS], own[p.OWN_NOISE] = each.noise, True
+    inputs = [(np.zeros(each.u.size), _levelled(each.u, peak)) for each in stretches]
+    return p.Data(
+        padded_u=np.concatenate([part for pair in inputs for part in pair]),
         y=y,
         weights=np.concatenate(weights),
         edges=np.cumsum([0, *(each.y.size for each in stretches)], dtype=np.int64),
-        own_noise=np.array([each.noise is not None for each in stretches]),
-        noises=np.array([np.zeros(PARAMETERS) if s.noise is None else s.noise for s in stretches]),
-        start_prices=np.array([_start_price(each.u) for each in stretches]),
+        traits=traits,
         level_precision=1 / max(4 * float(np.mean(y * y)), 1e-200),
-        unsteady=np.zeros(len(stretches), dtype=np.bool_),
-        nuisance=np.zeros((2, y.size)),
+        filters=lanes.zeros(p.FILTER_ROWS),
+        nuisances=lanes.zeros(len(stretches), p.NUISANCE_ROWS),
+        effects=np.zeros((y.size, 2)),
     )
+
+
+def unexplained_by(process: TransferFunction, stretches: Sequence[Stretch]) -> list[Stretch]:
+    """With the response of `process` taken out of the outputs."""
+    return [replace(each, y=each.y - process.filter(each.u - each.u[0])) for each in stretches]
+
+
+def inputs_of(data: p.Data) -> Floats:
+    """The input, sample for sample with `data.y`."""
+    pairs = itertools.pairwise(data.edges.tolist())
+    return np.concatenate([data.padded_u[start + stop : 2 * stop] for start, stop in pairs])

@@ -3,9 +3,12 @@
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from loopwright_models.plant.transfer import TransferFunction, multiply, split_integrators
+from loopwright_models.plant.transfer import (
+    TransferFunction,
+    is_stable,
+    multiply,
+    split_integrators,
+)
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class Stage:
             if part is None:
                 continue
             rest, integrators = split_integrators(part.den)
-            if integrators > 1 or np.abs(np.roots(rest)).max(initial=0.0) >= 1:
+            if integrators > 1 or not is_stable(rest):
                 raise ValueError(
                     f"{name}.den must be stable, with one integrator at most; "
                     "give an integrator's coefficients so that they sum to exactly 0"

@@ -3,13 +3,14 @@
 import math
 from dataclasses import dataclass
 from functools import reduce
+from itertools import accumulate
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from loopwright_models.arrays import Floats
 
-DIFFERENCE = (1.0, -1.0)
+Polynomial = tuple[float, ...]
 # Printed coefficients leave an integrator's pole a little off 1.
 _INTEGRATOR_TOLERANCE = 1e-11
 
@@ -29,12 +30,34 @@ def add(first: ArrayLike, second: ArrayLike) -> Floats:
     return total
 
 
-def split_integrators(polynomial: ArrayLike) -> tuple[Floats, int]:
+def split_integrators(polynomial: Polynomial) -> tuple[Polynomial, int]:
     """The polynomial with every factor (1 - q^-1) divided out, and how many there were."""
-    rest, count = np.asarray(polynomial, dtype=float), 0
-    while rest.size > 1 and abs(rest.sum()) <= _INTEGRATOR_TOLERANCE * np.abs(rest).sum():
-        rest, count = np.cumsum(rest)[:-1], count + 1
+    rest, count = polynomial, 0
+    while len(rest) > 1 and abs(sum(rest)) <= _INTEGRATOR_TOLERANCE * sum(map(abs, rest)):
+        rest, count = tuple(accumulate(rest[:-1])), count + 1
     return rest, count
+
+
+def pole_sizes(den: Polynomial) -> list[float]:
+    """The sizes of the roots of a polynomial that starts with 1, the largest first."""
+    if len(den) > 3:
+        return sorted(np.abs(np.roots(den)).tolist(), reverse=True)
+    if len(den) < 3:
+        return [abs(each) for each in den[1:]]
+    spread = den[1] ** 2 / 4 - den[2]
+    largest = abs(den[1]) / 2 + math.sqrt(spread) if spread > 0 else math.sqrt(den[2])
+    return [largest, abs(den[2]) / largest if largest else 0.0]
+
+
+def is_stable(den: Polynomial) -> bool:
+    """By Schur and Cohn's test, which is quick; by the roots where that is close."""
+    rest = den
+    while len(rest) > 1:
+        reflection = rest[-1] / rest[0]
+        if abs(reflection) > 1 - 1e-7:
+            return pole_sizes(den)[0] < 1
+        rest = tuple(a - reflection * b for a, b in zip(rest[:-1], rest[:0:-1], strict=True))
+    return True
 
 
 @dataclass(frozen=True)
@@ -74,23 +97,19 @@ class TransferFunction:
     @property
     def sign(self) -> float:
         """The direction in which a step finally moves the output."""
-        return math.copysign(1.0, sum(self.num) * split_integrators(self.den)[0].sum())
+        return math.copysign(1.0, sum(self.num) * sum(split_integrators(self.den)[0]))
 
     def filter(self, signal: ArrayLike) -> Floats:
         """The response to `signal`, from rest."""
-        from scipy.signal import lfilter  # slow to import, and reading a model does not need it
+        from loopwright_models.plant.filtering import filtered  # reading a model needs no numba
 
         samples = np.asarray(signal, dtype=float)
-        response = np.concatenate([np.zeros(self.delay), lfilter(self.num, self.den, samples)])
+        response = np.concatenate([np.zeros(self.delay), filtered(self.num, self.den, samples)])
         return response[: samples.size]
 
     def impulse(self, length: int) -> Floats:
         """The first `length` coefficients of the impulse response."""
-        num, response = add(self.delayed_num, np.zeros(length)), np.zeros(length)
-        for t in range(length):
-            past = response[:t][::-1][: len(self.den) - 1]
-            response[t] = num[t] - past @ self.den[1 : past.size + 1]
-        return response
+        return self.filter(np.arange(length) == 0)
 
     def at(self, frequencies: Floats) -> np.typing.NDArray[np.complex128]:
         """The frequency response; frequencies are in radians a sample."""

@@ -1,5 +1,6 @@
 """Models and a controller structure, laid out for the compiled search to work on."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,17 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from loopwright_models import lanes
 from loopwright_models.arrays import Floats
 from loopwright_models.control.pid import Algorithm, Controllers, Pid
-from loopwright_models.plant.model import Model, Stage
-from loopwright_models.plant.transfer import DIFFERENCE, multiply, split_integrators
+from loopwright_models.plant.model import Model
 from loopwright_models.search import tables as t
+from loopwright_models.search.layout import frequency_grid, frequency_tables, plant_tables
 from loopwright_models.search.objective import UNSTABLE, measure
 from loopwright_models.search.space import Space, scaled_space
-from loopwright_models.search.tlbo import LOW, minimise
+from loopwright_models.search.tlbo import SPARE_ROWS, minimise
 
 _FORMS = {"parallel": t.PARALLEL, "standard": t.STANDARD, "series": t.SERIES}
-_MAX_STEP_RESPONSE = 40_000  # samples
+_NO_ROWS, _NO_TABLES = np.zeros((0, 0)), np.zeros((0, 0, 0))
+_NEAR = 0.5  # of the box, around a point that is likely to be nearly right
 
 
 @dataclass(frozen=True)
@@ -30,16 +33,18 @@ class Structure:
 
 
 class Effort(NamedTuple):
-    """How hard a search tries."""
+    """How hard a search tries. A group is eight learners, and `patience` counts generations."""
 
-    learners: int
+    groups: int
     stop: float
+    patience: int
     classes: int
     frequencies_per_octave: int
 
 
-THOROUGH = Effort(20, 1e-8, 12, 40)
-BRISK = Effort(16, 1e-3, 3, 10)
+THOROUGH = Effort(3, 1e-8, 10, 12, 40)
+BRISK = Effort(2, 1e-3, 10, 3, 10)
+_ROUGH = Effort(2, 0.05, 2, 1, 0)  # enough to find a smooth objective's valley
 
 
 class Measured(NamedTuple):
@@ -61,50 +66,28 @@ class Limits:
     integral_floor: float = 1.0  # times the usual one
 
 
-def _increments(stage: Stage) -> tuple[Floats, Floats]:
-    """Numerator and stable denominator of the disturbance's increments, for unit noise."""
-    if stage.disturbance is None:  # a load that wanders still lets valve travel be compared
-        return np.ones(1), np.ones(1)
-    den, integrators = split_integrators(stage.disturbance.den)
-    num = math.sqrt(stage.variance) * stage.disturbance.delayed_num
-    return (num if integrators else multiply(num, DIFFERENCE)), den
+def _traits(structure: Structure, sample_time: float) -> Floats:
+    rows = []
+    for each in structure.algorithms:
+        units = 1.0, sample_time if each.form == "parallel" else 1 / sample_time, 1 / sample_time
+        scan = min(1.0, (each.scan or sample_time) / sample_time)
+        lags = each.filter_ratio, each.filter_time / sample_time
+        bounds = [unit * end for unit, ends in zip(units, each.bounds, strict=True) for end in ends]
+        rows.append([_FORMS[each.form], *lags, each.p_weight, each.d_weight, scan, *bounds])
+    return np.array(rows, dtype=float)
 
 
-def _plant_rows(model: Model) -> list[Floats]:
-    a1, b1 = model.outer.process.den, model.outer.process.delayed_num
-    x1, d = _increments(model.outer)
-    a2, b2, x2 = np.ones(1), np.ones(1), np.zeros(1)
-    if model.inner is not None:
-        a2, b2 = np.asarray(model.inner.process.den), model.inner.process.delayed_num
-        c2, d2 = _increments(model.inner)
-        x1, x2, d = multiply(x1, d2), multiply(c2, d), multiply(d, d2)
-    loop = [multiply(a1, a2), multiply(a1, b2), multiply(b1, b2)]
-    noises = [multiply(loop[0], x1), multiply(loop[1], x1), multiply(b1, a2, x2)]
-    return [a2, b2, *loop, *(multiply(row, d) for row in loop), *noises, multiply(loop[0], x2)]
-
-
-def _traits(algorithm: Algorithm, sample_time: float) -> list[float]:
-    integral_unit = sample_time if algorithm.form == "parallel" else 1 / sample_time
-    units = np.array([[1.0], [integral_unit], [1 / sample_time]])
-    return [
-        _FORMS[algorithm.form],
-        algorithm.filter_ratio,
-        algorithm.filter_time / sample_time,
-        algorithm.p_weight,
-        algorithm.d_weight,
-        min(1.0, (algorithm.scan or sample_time) / sample_time),
-        *(units * algorithm.bounds).ravel(),
-    ]
-
-
-def frequency_grid(crossover: float, delay: int, per_octave: int) -> Floats:
-    """Geometric steps around the crossover, then even ones that follow the delay's ripple."""
-    ratio = math.log(2) / per_octave
-    knee = min(np.pi, 2 * np.pi / (per_octave * delay * ratio))
-    low = min(crossover, knee) / 300
-    geometric = np.exp(np.arange(math.log(low), math.log(knee) - ratio / 2, ratio))
-    count = min(math.ceil((np.pi - knee) / (knee * ratio)), 100 * per_octave)
-    return np.concatenate([geometric, np.linspace(knee, np.pi, count + 1)])
+def _teach(
+    problem: t.Problem,
+    aim: t.Aim,
+    reach: float,
+    effort: Effort,
+    finish: float,
+    seed: int,
+) -> tuple[float, bool]:
+    groups, stop, patience, classes, _ = effort
+    roll = np.zeros((aim.box.shape[1] + SPARE_ROWS, groups, lanes.WIDTH))
+    return minimise(problem, aim, roll, reach, stop, patience, classes, finish, seed % 2**32)
 
 
 class Bench:
@@ -113,82 +96,88 @@ class Bench:
     def __init__(
         self, models: Sequence[Model], structure: Structure, effort: Effort, horizon: int = 0
     ) -> None:
-        self.effort = effort
+        self.models, self.effort = models, effort
         self.sample_time = models[0].sample_time
         self.cascade = models[0].inner is not None
-        self.space: Space = scaled_space(
-            models[0], derivative=structure.derivative, inner_integral=structure.inner_integral
-        )
-        self._per_sample = np.tile([1.0, self.sample_time, 1 / self.sample_time], 2)
-        self._problem = self._lay_out(models, structure, horizon)
-
-    def _lay_out(self, models: Sequence[Model], structure: Structure, horizon: int) -> t.Problem:
-        rows = [_plant_rows(model) for model in models]
-        width = max(row.size for model in rows for row in model) + t.CONTROLLER_TERMS
-        plants = np.zeros((len(models), t.PLANT_ROWS, width))
-        for m, model_rows in enumerate(rows):
-            for r, row in enumerate(model_rows):
-                plants[m, r, : row.size] = row
-        used = plants != 0
-        ends = (width - used[:, :, ::-1].argmax(axis=2)) * used.any(axis=2)
-        delay = max(sum(stage.process.delay for stage in model.stages) for model in models)
-        grid = frequency_grid(self.space.crossover, delay, self.effort.frequencies_per_octave)
-        responses = np.zeros((len(models), 4, grid.size))
-        for m, model in enumerate(models):
-            inner = model.inner.process.at(grid) if model.inner else np.ones(grid.size)
-            both = model.outer.process.at(grid) * inner
-            responses[m] = both.real, both.imag, inner.real, inner.imag
-        angles = np.outer(np.arange(t.CONTROLLER_TERMS), grid)
-        return t.Problem(
+        self.space: Space = scaled_space(models[0], structure.derivative, structure.inner_integral)
+        self._per_sample = 2 * (1.0, self.sample_time, 1 / self.sample_time)
+        self._measured: dict[Controllers, Measured] = {}
+        plants, spans, longest = plant_tables(models)
+        first, room = t.MOST_COORDINATES + t.END, longest + t.TERMS
+        scratch = lanes.zeros(first + t.WORK_ROWS * room)
+        self._problem = t.Problem(
             plants=plants,
-            spans=np.stack([used.argmax(axis=2), ends], axis=2),
-            correlations=np.array([float(model.correlation) for model in models]),
-            responses=responses,
-            shifts=np.stack([np.cos(angles), -np.sin(angles)], axis=1),
-            frequencies=grid,
-            traits=np.array([_traits(each, self.sample_time) for each in structure.algorithms]),
+            spans=spans,
+            responses=_NO_TABLES,
+            grid=_NO_ROWS,
+            traits=_traits(structure, self.sample_time),
             cascade=self.cascade,
-            scales=self.space.scales,
-            free=self.space.free,
-            droop=float(self.space.droop),
             horizon=horizon,
-            iae_weight=0.0,
-            variance_weight=1.0,
-            scored=1,
-            safe=False,
-            max_ms=np.full(len(models), math.inf),
-            max_travel=math.inf,
-            gains=np.zeros(6),
-            controller=np.zeros((t.CONTROLLER_ROWS, t.CONTROLLER_TERMS)),
-            controller_responses=np.zeros((6, grid.size)),
-            work=np.zeros((t.WORK_ROWS, width)),
-            sums=np.zeros(4),
-            signal=np.zeros(max(horizon + width, _MAX_STEP_RESPONSE, 100 * width)),
-            taps=np.zeros(width, dtype=np.int64),
+            precision=max(effort.stop / 10, 1e-7),
+            trials=scratch[: t.MOST_COORDINATES],
+            controller=scratch[t.MOST_COORDINATES : first],
+            curves=_NO_TABLES,
+            work=scratch[first:].reshape(t.WORK_ROWS, room, -1),
+            taps=np.zeros(room, dtype=np.int64),
         )
 
-    def _controllers(self, gains: Floats) -> Controllers:
-        rows = (gains / self._per_sample).reshape(2, 3)[: 1 + self.cascade]
-        return tuple(Pid(*(float(gain) + 0.0 for gain in row)) for row in rows)
+    def _with_frequencies(self) -> t.Problem:
+        """An unconstrained search needs none, and is over sooner than they are laid out."""
+        if not self._problem.grid.size:
+            delay = max(sum(stage.process.delay for stage in each.stages) for each in self.models)
+            per_octave = self.effort.frequencies_per_octave
+            frequencies = frequency_grid(self.space.crossover, delay, per_octave)
+            responses, grid = frequency_tables(self.models, frequencies)
+            curves = lanes.zeros(frequencies.size, t.CURVE_ROWS)
+            self._problem = self._problem._replace(responses=responses, grid=grid, curves=curves)
+        return self._problem
+
+    def only(self, at: int, structure: Structure) -> "Bench":
+        """A bench of one of the models, at its own scale."""
+        problem, own, one = self._with_frequencies(), copy.copy(self), slice(at, at + 1)
+        own.models, own._measured = self.models[one], {}
+        own.space = scaled_space(self.models[at], structure.derivative, structure.inner_integral)
+        own._problem = problem._replace(
+            plants=problem.plants[one],
+            spans=problem.spans[one],
+            responses=problem.responses[one],
+            traits=_traits(structure, self.sample_time),
+        )
+        return own
+
+    def _controllers(self, point: Sequence[float]) -> Controllers:
+        pairs = zip(self.space.gains(point), self._per_sample, strict=True)
+        gains = [gain / unit + 0.0 for gain, unit in pairs]
+        return (Pid(*gains[:3]), Pid(*gains[3:]))[: 1 + self.cascade]
 
     @property
     def reference(self) -> Controllers:
         """A sound, plain controller for the first model."""
-        return self._controllers(self.space.gains(self.space.reference))
+        return self._controllers(self.space.reference)
 
-    def measure(self, controllers: Controllers) -> Measured:
-        """The figures of `controllers` on every model."""
-        gains = np.ravel(controllers)
-        self._problem.gains[: gains.size] = gains * self._per_sample[: gains.size]
-        table = np.zeros((self._problem.plants.shape[0], 4))
-        unfit = measure(self._problem, table)
+    def _measure(self, problem: t.Problem, controllers: Controllers, models: int) -> Measured:
+        gains = [gain for pid in controllers for gain in pid]
+        per_sample = [[gain * unit] for gain, unit in zip(gains, self._per_sample, strict=False)]
+        problem.controller[t.GAINS : t.GAINS + len(gains)] = per_sample
+        table = np.zeros((models, 4))
+        unfit = measure(problem, table)
         travel, iae = np.sqrt(table[:, t.TRAVEL]), self.sample_time * table[:, t.IAE]
         return Measured(table[:, t.VARIANCE], travel, iae, table[:, t.MS], unfit)
 
-    def polynomials(self, controllers: Controllers) -> Floats:
-        """The rows of `tables` that describe `controllers` as they really run."""
-        self.measure(controllers)
-        return self._problem.controller.copy()
+    def measure(self, controllers: Controllers) -> Measured:
+        """The figures of `controllers` on every model."""
+        if controllers not in self._measured:
+            problem = self._with_frequencies()
+            self._measured[controllers] = self._measure(problem, controllers, len(self.models))
+        return self._measured[controllers]
+
+    def polynomials(self, controllers: Controllers) -> dict[int, Floats]:
+        """Those of `controllers` as they really run, by their places in `tables`."""
+        self._measure(self._problem, controllers, 0)
+        own = self._problem.controller[:, 0].copy()
+        if not self.cascade:
+            own[t.R1 : t.R1 + t.TERMS], own[t.R2] = own[t.R1R2 : t.R1R2 + t.TERMS], 1.0
+        return {place: own[place : place + t.TERMS] for place in range(t.S1, t.END, t.TERMS)}
 
     def search(
         self,
@@ -198,23 +187,37 @@ class Bench:
         limits: Limits | None = None,
         scored: int = 1,
         seed: int = 0,
-    ) -> tuple[Controllers, float]:
-        """The best controller and its cost, which is infinite if none was stable.
+        near: Sequence[float] | None = None,
+    ) -> "Found":
+        """The best controller. A search from `near` the answer is taught in fewer classes.
 
         The objective is the mean over the first `scored` models, and `limits` hold on all.
         """
-        problem = self._problem._replace(
-            iae_weight=float(iae_weight * self.sample_time),
-            variance_weight=float(variance_weight),
-            scored=scored,
-        )
-        box = self.space.box(safe=limits is not None, stable=not problem.horizon)
+        problem, guards, max_travel, floor = self._problem, _NO_ROWS, math.inf, None
         if limits is not None:
-            max_travel = float(limits.max_travel) ** 2
-            problem = problem._replace(safe=True, max_ms=limits.max_ms, max_travel=max_travel)
-            box[LOW, self.space.free % 3 == 1] *= limits.integral_floor
-        size, stop, classes, _ = self.effort
-        learners = np.zeros((size + 2, self.space.free.size))
-        learners[0] = self.space.reference[self.space.free]
-        cost = minimise(problem, box, learners, np.zeros(size), stop, classes, seed % 2**32)
-        return self._controllers(problem.gains), cost if cost < UNSTABLE else math.inf
+            problem, guards = self._with_frequencies(), np.zeros((len(self.models), 2))
+            guards[:, t.MAX_MS], guards[0, t.WATCHED] = limits.max_ms, True
+            max_travel, floor = float(limits.max_travel) ** 2, limits.integral_floor
+        box = self.space.box(floor, stable=not problem.horizon)
+        weights = float(iae_weight * self.sample_time), float(variance_weight)
+        aim = t.Aim(box, self.space.droop, *weights, scored, guards, max_travel)
+        reach, effort, arrived = 0.0, self.effort, False
+        if near is not None:
+            box[t.BEST], reach, effort = near, _NEAR, effort._replace(classes=2)
+        finish = effort.stop / 10 if limits is None and not iae_weight else 0.0  # where smooth
+        # Cascades, and plants with odd optima, often have several valleys and get the full search.
+        if finish and not self.cascade:
+            cost, arrived = _teach(problem, aim, reach, _ROUGH, finish, seed)
+        point = box[t.BEST].tolist()
+        if not (arrived and self.space.is_ordinary(point)):
+            cost, _ = _teach(problem, aim, reach, effort, finish, seed)
+            point = box[t.BEST].tolist()
+        return Found(self._controllers(point), cost if cost < UNSTABLE else math.inf, point)
+
+
+class Found(NamedTuple):
+    """The end of a search. The cost is infinite if no controller was stable."""
+
+    controllers: Controllers
+    cost: float
+    point: list[float]  # in the bench's space

@@ -11,6 +11,7 @@ from loopwright_models.plant.transfer import TransferFunction, multiply
 from loopwright_models.search.bench import THOROUGH, Bench, Structure
 
 MAX_HORIZON = 100_000
+_IDEAL = Structure()
 _NO_DISTURBANCE = "a variance needs a disturbance model: add one, or fit one to a recording"
 
 
@@ -59,9 +60,8 @@ def minimum_output_variance(model: Model, horizon: int | None = None, seed: int 
             f"the horizon must be between {shortest} and {MAX_HORIZON} samples: "
             "within the delay no controller has any effect"
         )
-    controllers, variance = Bench([model], Structure(), THOROUGH, int(horizon or 0)).search(
-        seed=seed
-    )
+    bench = Bench([model], _IDEAL, THOROUGH, int(horizon or 0))
+    controllers, variance, _ = bench.search(seed=seed)
     if math.isinf(variance):
         raise ValueError("no stable controller was found; check the model's coefficients")
     return Optimum(variance, to_k_gains(controllers, model.sample_time))

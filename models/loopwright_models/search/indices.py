@@ -1,7 +1,6 @@
 """The benchmarks of every member of an ensemble."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from loopwright_models.arrays import Floats
 from loopwright_models.control.pid import Controllers
 from loopwright_models.plant.model import Model
-from loopwright_models.search.bench import BRISK, Bench, Effort, Structure
+from loopwright_models.search.bench import BRISK, Bench, Structure
 from loopwright_models.search.benchmarks import minimum_variance
 from loopwright_models.search.tuning import NoSafeGainsError, Tuner, safe_limits
 
@@ -34,7 +33,7 @@ class Benchmarks:
 
 def best_controllers(model: Model, structure: Structure, seed: int) -> Controllers:
     """The controllers that reach MOV."""
-    return Bench([model], _unrestricted(structure), BRISK).search(seed=seed)[0]
+    return Bench([model], _unrestricted(structure), BRISK).search(seed=seed).controllers
 
 
 def _unrestricted(structure: Structure) -> Structure:
@@ -44,27 +43,31 @@ def _unrestricted(structure: Structure) -> Structure:
 
 
 def benchmarks(
-    models: Sequence[Model],
+    together: Bench,
     structure: Structure,
     present: Controllers | None,
     max_ms: float,
     max_travel: float | None,
     seed: int,
-    effort: Effort = BRISK,
 ) -> Benchmarks:
-    """MV, MOV and the least variance of a safe controller, on each model taken as the truth."""
-    rows, unrestricted = [], _unrestricted(structure)
-    for model in models:
-        bench = Bench([model], structure, effort)
-        free = bench if unrestricted == structure else Bench([model], unrestricted, effort)
-        now = bench.measure(present) if present else None
-        limits = safe_limits(bench, np.array([max_ms]), max_travel, present)
+    """MV, MOV and the least variance of a safe controller, on each model taken as the truth.
+
+    In their own coordinates the models' best gains lie close, so searches start at the first's.
+    """
+    rows, unrestricted, limit = [], _unrestricted(structure), np.array([max_ms])
+    safe_point = free_point = None
+    for at, model in enumerate(together.models):
+        bench = together.only(at, structure)
+        free = bench if unrestricted == structure else together.only(at, unrestricted)
+        tuner = Tuner(bench, safe_limits(bench, limit, max_travel, present), seed + at)
+        tuner.near = safe_point
         try:
-            safe = float(bench.measure(Tuner(bench, limits, seed).best(0.0, 1.0)).variance[0])
+            safe = float(bench.measure(tuner.best(0.0, 1.0)).variance[0])
         except NoSafeGainsError:
             safe = math.inf
-        variance = float(now.variance[0]) if now else math.inf
-        mov = min(free.search(seed=seed)[1], safe)
+        variance = float(bench.measure(present).variance[0]) if present else math.inf
+        _, mov, point = free.search(seed=seed + at, near=free_point)
+        mov, free_point, safe_point = min(mov, safe), free_point or point, safe_point or tuner.point
         if math.isinf(safe):  # no safe gains, so nothing to win
             safe = variance if math.isfinite(variance) else _HOPELESS * mov
         rows.append((minimum_variance(model), mov, safe, variance))

@@ -4,76 +4,101 @@ import math
 
 from loopwright_models.arrays import Floats
 from loopwright_models.compiled import entry, kernel
+from loopwright_models.lanes import WIDTH, Lanes, Row, larger, row, some, spread, sqrt, where
 from loopwright_models.search import criteria
 from loopwright_models.search import tables as t
 from loopwright_models.search.realise import realise, unfit
+from loopwright_models.search.sensitivity import controller_responses, peak_sensitivity
 
 UNSTABLE = 1e200
 _PENALTY = 30.0  # steeper than any gain that breaking a constraint could bring
 
 
 @kernel
-def decode(problem: t.Problem, point: Floats) -> None:
-    """Set `problem.gains` from a point of the search space."""
-    gains = problem.gains
-    for i in range(gains.size):
-        gains[i] = 0.0
-    for i in range(point.size):
-        gains[problem.free[i]] = point[i] * problem.scales[problem.free[i]]
-    if problem.droop:  # keeps the outer loop's gain as the inner one changes
-        for i in range(3):
-            gains[i] *= 1 + problem.droop / point[point.size - 1]
+def _decode(controller: Row, box: Floats, droop: float, point: Row) -> Lanes:
+    """Set the gains from points of the search space, and return how far out those lie."""
+    distance = spread(1.0)
+    for i in range(6):
+        controller[t.GAINS + i] = 0.0
+    for j in range(box.shape[1]):
+        controller[t.GAINS + int(box[t.GAIN, j])] = point[j] * box[t.SCALE, j]
+        distance += abs(point[j])
+    for i in range(3 if droop else 0):  # keeps the outer loop's gain as the inner one changes
+        controller[t.GAINS + i] *= 1 + droop / point[box.shape[1] - 1]
+    return distance
 
 
 @kernel
-def cost(problem: t.Problem, point: Floats, to_beat: float) -> float:
-    """The penalised objective, or any value from `to_beat` up once it is sure to be that high."""
-    decode(problem, point)
-    realise(problem)
-    unstable = UNSTABLE  # graded, since smaller gains are the way back
-    for coordinate in point:
-        unstable += UNSTABLE * abs(coordinate)
-    with_travel = problem.max_travel < math.inf
-    objective = travel = 0.0
-    for model in range(problem.scored):
-        variance, moves = criteria.variance(problem, model, with_travel)
-        if not variance < math.inf:
-            return unstable
-        objective += problem.variance_weight * variance / problem.scored
-        travel += moves / problem.scored
-    excess = 0.0
-    if problem.safe and objective < to_beat:
-        criteria.controller_responses(problem)
-        for model in range(problem.max_ms.size):
-            ms = criteria.peak_sensitivity(problem, model)
-            excess = max(excess, ms / problem.max_ms[model] - 1)
-        excess += max(0.0, math.sqrt(travel / problem.max_travel) - 1)
-        for which in range(1 + problem.cascade):
-            excess += unfit(problem.gains[3 * which :], problem.traits[which])
-    penalty = (1 + _PENALTY * excess) ** 2
-    for model in range(problem.scored if problem.iae_weight else 0):
-        if objective * penalty >= to_beat:
-            break
-        objective += problem.iae_weight * criteria.iae(problem, model) / problem.scored
-    if problem.safe and objective * penalty < to_beat:
-        for model in range(0 if problem.cascade else problem.scored, problem.max_ms.size):
-            if not criteria.stable(problem, model):
-                return unstable
-    return objective * penalty if objective * penalty < UNSTABLE else unstable
+def _excess(problem: t.Problem, guards: Floats, watched: bool, lanes: Lanes) -> Lanes:
+    """How far Ms is beyond its limit, on the watched models or on the others.
+
+    The one of the others that `lanes` overstep furthest is watched from now on.
+    """
+    excess, furthest, worst = spread(0.0), 0.0, 0
+    for model in range(guards.shape[0]):
+        if bool(guards[model, t.WATCHED]) == watched:
+            limit = guards[model, t.MAX_MS]
+            beyond = peak_sensitivity(problem, model, where(lanes, limit, math.inf)) / limit - 1
+            excess = larger(beyond, excess)
+            for lane in range(WIDTH * (not watched)):
+                if lanes[lane] and beyond[lane] > furthest:
+                    furthest, worst = beyond[lane], model
+    if furthest:
+        guards[worst, t.WATCHED] = True
+    return excess
+
+
+@kernel
+def cost(problem: t.Problem, aim: t.Aim, point: Row, to_beat: Lanes, record: float) -> Lanes:
+    """The penalised objective, or any value from `to_beat` up once it is sure to be that high.
+
+    Few models ever bind, so only a candidate that would set a `record` is checked on all.
+    """
+    controller, safe = row(problem.controller, 0), aim.guards.shape[0] > 0
+    unstable = UNSTABLE * _decode(controller, aim.box, aim.droop, point)  # smaller gains lead back
+    realise(controller, problem.traits, problem.cascade)
+    objective = travel = excess = spread(0.0)
+    for model in range(aim.scored):
+        variance, moves = criteria.variance(problem, model, aim.max_travel < math.inf)
+        share = aim.variance_weight / aim.scored
+        objective += where(variance < math.inf, share * variance, math.inf)
+        travel += moves
+    if safe and some(objective < to_beat):
+        controller_responses(controller, problem.grid, problem.curves, problem.cascade)
+        excess = larger(sqrt(travel / (aim.scored * aim.max_travel)) - 1, 0.0)
+        excess += unfit(controller, problem.traits, problem.cascade)
+    beyond, penalty = spread(0.0), spread(1.0)
+    for stage in range(2):
+        lanes = (objective * penalty < to_beat) & (
+            objective * penalty < (record if stage else 1e300)
+        )
+        if safe and some(lanes):
+            beyond = larger(_excess(problem, aim.guards, not stage, lanes), beyond)
+            penalty = 1 + _PENALTY * (excess + beyond)
+            penalty *= penalty
+            lanes &= objective * penalty < record
+        for model in range(aim.guards.shape[0] if stage and some(lanes) else 0):
+            objective = where(criteria.stable(problem, model), objective, math.inf)
+        for model in range(aim.scored if aim.iae_weight and not stage else 0):
+            share = aim.iae_weight / aim.scored
+            ceiling = (to_beat / penalty - objective) / share
+            if some(ceiling > 0):
+                objective += where(ceiling > 0, share * criteria.iae(problem, model, ceiling), 0.0)
+    return where(objective * penalty < UNSTABLE, objective * penalty, unstable)
 
 
 @entry
 def measure(problem: t.Problem, figures: Floats) -> float:
-    """Fill a row of figures a model for `problem.gains`, and return how unfit they are."""
-    realise(problem)
-    criteria.controller_responses(problem)
+    """Fill a row of figures a model for the gains in all lanes, and return how unfit they are."""
+    controller = row(problem.controller, 0)
+    realise(controller, problem.traits, problem.cascade)
+    controller_responses(controller, problem.grid, problem.curves, problem.cascade)
     for model in range(figures.shape[0]):
-        row = figures[model]
-        row[t.VARIANCE], row[t.TRAVEL] = criteria.variance(problem, model, True)
-        row[t.IAE] = criteria.iae(problem, model) if row[t.VARIANCE] < math.inf else math.inf
-        is_stable = criteria.stable(problem, model)
-        row[t.MS] = criteria.peak_sensitivity(problem, model) if is_stable else math.inf
-    excess = 0.0
-    for which in range(1 + problem.cascade):
-        excess += unfit(problem.gains[3 * which :], problem.traits[which])
-    return excess
+        variance, travel = criteria.variance(problem, model, figures.size > 0)
+        figures[model, t.VARIANCE], figures[model, t.TRAVEL] = variance[0], travel[0]
+        figures[model, t.IAE] = figures[model, t.MS] = math.inf
+        if variance[0] < math.inf:
+            figures[model, t.IAE] = criteria.iae(problem, model, spread(math.inf))[0]
+        if some(criteria.stable(problem, model)):
+            figures[model, t.MS] = peak_sensitivity(problem, model, spread(0.0))[0]
+    return float(unfit(controller, problem.traits, problem.cascade)[0])

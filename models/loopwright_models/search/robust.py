@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from loopwright_models.arrays import Floats
 from loopwright_models.control.forms import ControllerForm
 from loopwright_models.control.pid import Controllers
 from loopwright_models.identify.ensemble import Ensemble
+from loopwright_models.notes import Notes
 from loopwright_models.search.bench import BRISK, Bench, Structure
 from loopwright_models.search.steps import candidates, within
 from loopwright_models.search.transit import UNSTABLE, growth
@@ -46,7 +48,10 @@ class RobustTuner:
         max_ms: float,
         max_travel: float | None,
         seed: int,
+        notes: Notes,
     ) -> None:
+        """`notes` may hold the answers of an earlier tuner on this ensemble and these forms."""
+        self._notes, self._terms = notes, (structure, present, max_ms, max_travel, seed)
         models = [ensemble.central, *ensemble.members, *ensemble.stressed]
         self._members = slice(1, 1 + len(ensemble.members))
         allowances = np.full(len(models), _STRESS_ALLOWANCE)
@@ -58,6 +63,9 @@ class RobustTuner:
 
     def best(self, weight: float) -> tuple[Controllers, float]:
         """The gains for a weight, and its rho. Raises NoSafeGainsError if none are safe."""
+        return self._notes.answer(("best", weight, self._terms), partial(self._search, weight))
+
+    def _search(self, weight: float) -> tuple[Controllers, float]:
         rho = self._tuner.rho(weight)
         return self._tuner.best_enterable(self._forms, rho), rho
 

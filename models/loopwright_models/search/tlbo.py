@@ -1,4 +1,7 @@
-"""Teaching-learning-based optimisation (Rao, Savsani and Vakharia, 2011), compiled."""
+"""Teaching-learning-based optimisation (Rao, Savsani and Vakharia, 2011), compiled.
+
+Learners are examined in groups, one in each lane, and each group learns from those before it.
+"""
 
 import math
 
@@ -6,107 +9,118 @@ import numpy as np
 
 from loopwright_models.arrays import Floats
 from loopwright_models.compiled import entry, kernel
-from loopwright_models.search.objective import cost, decode
-from loopwright_models.search.tables import Problem
+from loopwright_models.lanes import (
+    WIDTH,
+    Lanes,
+    Row,
+    floor,
+    gather,
+    larger,
+    row,
+    smaller,
+    some,
+    where,
+)
+from loopwright_models.search import tables as t
+from loopwright_models.search.objective import cost
+from loopwright_models.search.polish import polish
 
-LOW, HIGH, START_LOW, START_HIGH = range(4)  # rows of the box
-_PATIENCE = 10  # generations of two phases each: the paper's 20 phases
 _MAX_GENERATIONS = 500
+_ENROL, _TEACH, _LEARN = range(3)
+# The roll has a row for each coordinate, and these after them, counted from its end.
+_MARKS, _LUCK = 2, 1
+SPARE_ROWS = 2
 
 
 @kernel
-def _teacher(marks: Floats) -> int:
-    best = 0
-    for i in range(marks.size):
-        if marks[i] < marks[best]:
-            best = i
-    return best
+def _luck(roll: Floats) -> Lanes:
+    """Uniform on [0, 1)."""
+    last = roll.shape[0] - _LUCK
+    for lane in range(WIDTH):
+        roll[last, 0, lane] = np.random.random()
+    luck: Lanes = row(roll, last)[0]
+    return luck
 
 
 @kernel
-def _sit(problem: Problem, box: Floats, learners: Floats, marks: Floats, who: int) -> None:
-    """Examine the trial point, the last row of `learners`, and let `who` keep it if better."""
-    trial = learners[marks.size]
-    for j in range(trial.size):
-        trial[j] = min(max(trial[j], box[LOW, j]), box[HIGH, j])
-    mark = cost(problem, trial, marks[who])
-    if mark < marks[who]:
-        marks[who] = mark
-        for j in range(trial.size):
-            learners[who, j] = trial[j]
-
-
-@kernel
-def _teach(problem: Problem, box: Floats, learners: Floats, marks: Floats, stop: float) -> None:
-    """Alternate teacher and learner phases until the teacher gains under `stop`, relatively."""
-    size = marks.size
-    trial, mean = learners[size], learners[size + 1]
-    record, idle = math.inf, 0
-    for _ in range(_MAX_GENERATIONS):
-        teacher = _teacher(marks)
-        idle += 1
-        if marks[teacher] < record * (1 - stop):
-            record, idle = marks[teacher], 0
-        if idle >= _PATIENCE:
-            return
-        for j in range(trial.size):
-            mean[j] = 0.0
-            for i in range(size):
-                mean[j] += learners[i, j] / size
-        for turn in range(2 * size):
-            who, step = turn % size, np.random.random()
-            if turn < size:
-                teaching_factor = 1 + (np.random.random() < 0.5)
-                for j in range(trial.size):
-                    lesson = learners[teacher, j] - teaching_factor * mean[j]
-                    trial[j] = learners[who, j] + step * lesson
-            else:
-                peer = (who + 1 + int(np.random.random() * (size - 1))) % size
-                step = -step if marks[who] < marks[peer] else step
-                for j in range(trial.size):
-                    trial[j] = learners[who, j] + step * (learners[peer, j] - learners[who, j])
-            _sit(problem, box, learners, marks, who)
+def _try(roll: Floats, box: Floats, trial: Row, phase: int, group: int, near: float) -> None:
+    """Write a group's trial points. It enrols around the best point, at most `near` from it."""
+    size = roll.shape[1] * WIDTH
+    step = _luck(roll)
+    spare = 4096 * step - floor(4096 * step)  # its lower digits are as good as a second draw
+    own = row(roll, roll.shape[0] - _MARKS)[group]
+    peers = floor(spare * size)
+    if phase == _LEARN:
+        step = where(own < gather(roll, peers, (roll.shape[0] - _MARKS) * size), -step, step)
+    for j in range(box.shape[1]):
+        best, place = box[t.BEST, j], row(roll, j)[group]
+        if phase == _LEARN:
+            place += step * (gather(roll, peers, j * size) - place)
+        elif phase == _TEACH:
+            mean = 0.0
+            for other in range(roll.shape[1]):
+                for lane in range(WIDTH):
+                    mean += roll[j, other, lane] / size
+            place += step * (best - where(spare < 0.5, mean, 2 * mean))
+        else:
+            width, luck = box[t.START_HIGH, j] - box[t.START_LOW, j], _luck(roll)
+            place = box[t.START_LOW, j] + width * luck
+            if near:
+                place = best + near * math.exp(-4) ** step * (width + abs(best)) * (luck - 0.5)
+            if not group:
+                place = where(step != step[0], place, best)
+        trial[j] = smaller(larger(place, box[t.LOW, j]), box[t.HIGH, j])
 
 
 @entry
 def minimise(
-    problem: Problem,
-    box: Floats,
-    learners: Floats,
-    marks: Floats,
+    problem: t.Problem,
+    aim: t.Aim,
+    roll: Floats,
+    near: float,
     stop: float,
+    patience: int,
     classes: int,
+    finish: float,
     seed: int,
-) -> float:
-    """Return the least cost found, with its point in `learners[0]` and gains in `problem.gains`.
+) -> tuple[float, bool]:
+    """Return the least cost found, and leave its point in the box's row BEST, which comes sound.
 
-    `learners` comes with a sound first row, and two spare rows more than `marks` has. A class can
-    collapse onto a bound or a ridge short of the optimum, so up to `classes` are taught, each drawn
-    afresh around the best so far, until two in a row bring nothing.
+    A class is taught until its teacher has gained under `stop`, relatively, for `patience`
+    generations. It can collapse onto a bound or a ridge short of the optimum, so up to `classes`
+    are taught, each drawn afresh around the best so far, until two in a row bring nothing.
+    With a `finish` above 0, Newton's method goes on to that precision. The flag says if it arrived.
     """
     np.random.seed(seed)
-    trial, best = learners[marks.size], learners[0]
-    record, idle = math.inf, 0
+    box, marks = aim.box, row(roll, roll.shape[0] - _MARKS)
+    trial = row(problem.trials, 0)
+    record, idle_classes = math.inf, 0
     for number in range(classes):
-        for who in range(marks.size):
-            reach = math.exp(-4 * np.random.random())
-            for j in range(trial.size):
-                low, width = box[START_LOW, j], box[START_HIGH, j] - box[START_LOW, j]
-                if not who:
-                    trial[j] = best[j]
-                elif number:
-                    trial[j] = best[j] + reach * (width + abs(best[j])) * (np.random.random() - 0.5)
-                else:
-                    trial[j] = low + width * np.random.random()
-            marks[who] = math.inf
-            _sit(problem, box, learners, marks, who)
-        _teach(problem, box, learners, marks, stop)
-        teacher = _teacher(marks)
-        for j in range(trial.size):
-            best[j] = learners[teacher, j]
-        idle = 0 if marks[teacher] < record * (1 - 10 * stop) else idle + 1
-        record = marks[teacher]
-        if idle == 2:
+        before, recent, idle = record, math.inf, 0
+        for turn in range(2 * _MAX_GENERATIONS):
+            phase = _LEARN - turn % 2 if turn else _ENROL
+            for group in range(roll.shape[1]):
+                _try(roll, box, trial, phase, group, 1.0 if number else near)
+                if not turn:
+                    marks[group] = math.inf
+                earned = cost(problem, aim, trial, marks[group], record)
+                better = earned < marks[group]
+                marks[group] = where(better, earned, marks[group])
+                for j in range(box.shape[1]):
+                    row(roll, j)[group] = where(better, trial[j], row(roll, j)[group])
+                for lane in range(WIDTH if some(earned < record) else 0):
+                    if better[lane] and earned[lane] < record:
+                        record = earned[lane]
+                        for j in range(box.shape[1]):
+                            box[t.BEST, j] = trial[j][lane]
+            idle += 1
+            if record < recent * (1 - stop):
+                recent, idle = record, 0
+            if idle >= 2 * patience:
+                break
+        idle_classes = 0 if record < before * (1 - 10 * stop) else idle_classes + 1
+        if idle_classes == 2:
             break
-    decode(problem, best)
-    return float(record)
+    if finish:
+        return polish(problem, aim, problem.trials, record, finish)
+    return record, False

@@ -45,6 +45,10 @@ class Tuner:
 
     def __init__(self, bench: Bench, limits: Limits | None, seed: int, scored: int = 1) -> None:
         self.bench, self.limits, self.scored, self._seed = bench, limits, scored, seed
+        self.near: list[float] | None = None
+        """Where to start, if a search like the next one has ended there."""
+        self.point: list[float] | None = None
+        """Where the last search ended."""
 
     def allows(self, measured: Measured, slack: float = 1.0) -> bool:
         """Whether figures from this bench meet the constraints, widened by the factor `slack`."""
@@ -70,15 +74,18 @@ class Tuner:
                 self.limits.max_travel * _MS_SLACK,
                 self.limits.integral_floor * floor,
             )
-            found, _ = self.bench.search(
+            found, _, point = self.bench.search(
                 iae_weight=iae_weight,
                 variance_weight=variance_weight,
                 limits=limits,
                 scored=self.scored,
                 seed=self._seed,
+                near=self.near,
             )
             if self.allows(self.bench.measure(found), slack=1 + self.bench.effort.stop):
+                self.point = point
                 return found
+            self.near = None
         raise NoSafeGainsError(
             "no gains with integral action meet the limits; "
             "allow a higher Ms, more valve travel or a wider range of settings"

@@ -5,8 +5,9 @@ from pathlib import Path
 import pytest
 
 from loopwright.assessment.settings import AssessmentSettings
-from loopwright.files.csv_file import CsvOptions, read_recording
+from loopwright.files.read_options import ReadOptions
 from tests.gateway.assessment.loops import assess
+from tests.support.exports import read_recording
 
 STEPS = Path(__file__).parents[4] / "shared" / "data" / "steps"
 pytestmark = pytest.mark.skipif(not STEPS.is_dir(), reason="../shared is absent")
@@ -15,7 +16,7 @@ CLOSED = {"op": "Q1", "pv": "T1", "sp": "TSP1"}
 
 
 def assessed(name, columns, sample_time=None):
-    options = CsvOptions(columns, sample_time)
+    options = ReadOptions(columns, sample_time)
     return assess(read_recording(STEPS / name, options, AssessmentSettings(), lambda note: None))
 
 

@@ -44,6 +44,5 @@ def test_textures_are_told_apart():
 
 def test_a_stem_waits_for_the_band_and_then_slips():
     op = np.array([0, 1, 2, 3, 4, 3, 2, 1, 0.0])
-    stems = np.zeros((2, op.size))
-    stem_positions(op, np.array([[2, 0, 0], [2.5, 2.5, 0.0]]), stems)
-    assert stems.tolist() == [[0, 0, 1, 2, 3, 3, 3, 2, 1], [0, 0, 0, 3, 3, 3, 3, 3, 0]]
+    stems = [stem_positions(op, valve).tolist() for valve in np.array([[2, 0, 0], [2.5, 2.5, 0]])]
+    assert stems == [[0, 0, 1, 2, 3, 3, 3, 2, 1], [0, 0, 0, 3, 3, 3, 3, 3, 0]]

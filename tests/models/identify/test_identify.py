@@ -45,7 +45,8 @@ def test_the_ensemble_widens_with_the_noise_and_keeps_to_known_bounds():
     spreads = []
     for noise in (0.003, 0.3):
         posterior = identify([step_test(true, 2, noise=noise)], Knowledge(1.0, 2, 6))
-        members = [stage.process for stage in posterior.draw(30, np.random.default_rng(0))]
+        sample = posterior.sample(30, np.random.default_rng(0))
+        members = [stage.process for stage in posterior.stages(sample)]
         assert all(3 <= member.delay <= 7 and member.sign > 0 for member in members)
         spreads.append(np.median([distance(member, true) for member in members]))
     assert spreads[0] < spreads[1] / 5

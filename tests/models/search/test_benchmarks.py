@@ -2,10 +2,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
-from loopwright_models import Stage, minimum_output_variance, minimum_variance, tune
+from loopwright_models import (
+    ContinuousProcess,
+    Stage,
+    minimum_output_variance,
+    minimum_variance,
+    tune,
+)
+from tests.benchmarks.speed_mov import objective
 from tests.models import reference
-from tests.models.cases import AIR, IMMERSION, PLANTS
+from tests.models.cases import AIR, IMMERSION, PLANTS, drifting
 
 
 def in_units(model, pv=1.0, op=1.0):
@@ -29,6 +37,16 @@ def test_mov_is_the_variance_of_stable_gains_and_not_below_mv(name):
     assert minimum_variance(model) <= found.variance
     others = [minimum_output_variance(model, seed=seed).variance for seed in range(1, 6)]
     assert others == pytest.approx([found.variance] * 5, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_no_gains_nearby_beat_the_mov_of_a_random_plant(seed):
+    rng = np.random.default_rng(seed)
+    lags = tuple(np.exp(rng.uniform(0, 3, rng.integers(1, 3))))
+    model = drifting(ContinuousProcess(rng.uniform(0.2, 5), lags, rng.uniform(0, 12)))
+    found = minimum_output_variance(model, 80, seed)
+    polished = minimize(objective(model, 80), found.gains, method="Nelder-Mead")
+    assert polished.fun == pytest.approx(found.variance, rel=1e-7)
 
 
 @pytest.mark.parametrize("name", ["air", "immersion", "level"])

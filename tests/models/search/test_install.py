@@ -10,13 +10,14 @@ import loopwright_models
 # run in their place, as compiling them takes 20 s.
 PROBE = """
 import loopwright_models.search.tuning
-from loopwright_models.compiled import cache_is_cold, entry
+from loopwright_models.compiled import cache_is_cold, entry, on_first_compilation
 
 @entry
 def double(value):
     return 2 * value
 
-print(__file__, cache_is_cold(), double(21), len(double.signatures), sep="\\n")
+on_first_compilation(lambda: print("told"))
+print(__file__, cache_is_cold(), double(21), double(0.5), sep="\\n")
 """
 
 
@@ -34,5 +35,5 @@ def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
     command = [sys.executable, "-m", "loopwright_models.probe"]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
-    assert done.stdout.splitlines() == [str(package / "probe.py"), "True", "42", "1"]
+    assert done.stdout.splitlines() == ["told", str(package / "probe.py"), "True", "42", "1.0"]
     assert not list(tmp_path.rglob("*.nbi"))

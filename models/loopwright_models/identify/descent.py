@@ -1,0 +1,227 @@
+"""Gauss-Newton descent to the most probable parameters of one shape, compiled."""
+
+import math
+from typing import NamedTuple
+
+from loopwright_models.arrays import Floats
+from loopwright_models.compiled import entry, kernel
+from loopwright_models.identify import prediction as p
+from loopwright_models.lanes import WIDTH, Row, onward, row, spread
+
+MEAN, SPREAD, LOW, HIGH, FREE = range(5)  # rows of a prior's table
+THETA = p.PARAMETERS  # the row of an answer that follows the curvature
+SLOPE, STEP, PROBE, FACTOR = range(4)  # rows of Desk.work; those from FACTOR on are a matrix
+_CONVERGED, _HOPELESS = 0.05, 25.0  # in log likelihood
+_SHARE_OF_LAG, _STEPS_HOPED_FOR = 0.005, 10
+_NONE_STILL, _ALL_FREE = -1, -2
+_LONGEST_STEP = 1.5  # in prior standard deviations
+_DAMPINGS = (0.0, 4.0, 30.0, 300.0, 1e4, 1e6)
+_LENGTHS = (1.0, 0.4, 0.1, 2.0, 0.02, 1.0, 0.4, 0.1)  # the last three keep the delay still
+_STILL = 5
+_SPARE = 2 * WIDTH - 1  # a row of Desk.products
+
+
+class Desk(NamedTuple):
+    """What a misfit depends on besides the data, and scratch space."""
+
+    samples: int
+    floor: float  # added to every sum of squares
+    doubt: float
+    trials: Floats  # [2 WIDTH, parameter]
+    held: Floats  # [stretch, row]: the nuisances of the best point so far
+    rows: Floats  # [2, sample, lane]: errors in lane 0, and their differences in the others
+    products: Floats  # [2 WIDTH, 2, lane]: of those
+    work: Floats  # [row, parameter]
+
+
+@kernel
+def _best_of(
+    data: p.Data, desk: Desk, prior: Floats, points: Floats, sign: float, cost: float, out: Floats
+) -> tuple[float, float]:
+    """The least cost below `cost` and its misfit, which is NaN if there is none."""
+    misfit = math.nan
+    for k in range(points.shape[0]):
+        for j in range(p.PARAMETERS):
+            points[k, j] = min(max(points[k, j], prior[LOW, j]), prior[HIGH, j])
+    for first in range(0, points.shape[0], WIDTH):
+        squares = p.squares(data, points, first, sign)
+        for k in range(first, min(first + WIDTH, points.shape[0])):
+            own = desk.samples / 2 * math.log(squares[k - first] + desk.floor)
+            own = own if own < math.inf else 1e300
+            total = own / desk.doubt
+            for j in range(p.PARAMETERS):
+                surprise = (points[k, j] - prior[MEAN, j]) / prior[SPREAD, j]
+                total += prior[FREE, j] * surprise * surprise / 2
+            if total < cost:
+                cost, misfit = total, own
+                for j in range(p.PARAMETERS):
+                    out[THETA, j] = points[k, j]
+                for stretch in range(desk.held.shape[0]):
+                    for j in range(p.NUISANCE_ROWS):
+                        desk.held[stretch, j] = data.nuisances[stretch, j, k - first]
+    return cost, misfit
+
+
+@kernel
+def _multiply(left: Row, right: Row, count: int, lane: int, out: Row) -> None:
+    """Sum every lane of `left` times each of four of `right`, into every second entry of `out`."""
+    a = b = c = d = spread(0.0)
+    for i in range(count):
+        values, factors = left[i], right[i]
+        if lane:
+            a, b = a + values * factors[4], b + values * factors[5]
+            c, d = c + values * factors[6], d + values * factors[7]
+        else:
+            a, b = a + values * factors[0], b + values * factors[1]
+            c, d = c + values * factors[2], d + values * factors[3]
+    out[0], out[2], out[4], out[6] = a, b, c, d
+
+
+@kernel
+def _place(number: int) -> int:
+    """Where the difference of the free parameter with this number stands among the lanes."""
+    return number + 1 + (number >= WIDTH - 1)
+
+
+@kernel
+def _lay_probes(desk: Desk, prior: Floats, out: Floats) -> int:
+    """Make the trials the point itself, and a probe along each free parameter. Counts those."""
+    count, delay = 0, out[THETA, p.DELAY]
+    for k in range(2 * WIDTH):
+        for j in range(p.PARAMETERS):
+            desk.trials[k, j] = out[THETA, j]
+    # The misfit has a kink at each whole delay, and is rough where samples are far too many.
+    along_delay = delay / 100 if delay > 50 else 1e-5 if delay - int(delay) < 0.999 else -1e-5
+    for j in range(p.PARAMETERS):
+        desk.work[PROBE, j] = along_delay if j == p.DELAY else 1e-6
+        if prior[FREE, j]:
+            desk.trials[_place(count), j] += desk.work[PROBE, j]
+            count += 1
+    return count
+
+
+@kernel
+def _linearise(
+    data: p.Data, desk: Desk, prior: Floats, sign: float, misfit: float, out: Floats
+) -> None:
+    """Write the misfit's curvature to `out`, and the cost's slope to the desk."""
+    work, products, count = desk.work, desk.products, _lay_probes(desk, prior, out)
+    for lane in range(WIDTH):
+        products[_SPARE, 0, lane] = lane > 0
+    probes = row(products, _SPARE)[0]
+    for half in range(1 + (count >= WIDTH)):
+        rows = row(desk.rows, half)
+        lost = p.differences(data, desk.trials, half * WIDTH, sign, desk.held, probes, rows)
+        # At most three parameters spill into the second half.
+        for at in range(half * WIDTH, WIDTH + 4 * half, 4):
+            for side in range(half + 1):
+                onto = onward(row(products, at), side)
+                _multiply(row(desk.rows, side), rows, data.y.size, at % WIDTH, onto)
+        number = 0
+        for j in range(p.PARAMETERS):
+            if prior[FREE, j] and _place(number) // WIDTH == half:
+                work[SLOPE, j] = products[_place(number), 0, 0] + lost[_place(number) % WIDTH]
+            number += prior[FREE, j] > 0
+    scale, a = desk.samples * math.exp(-2 * misfit / desk.samples), 0
+    for j in range(p.PARAMETERS):
+        b = 0
+        for k in range(j + 1):
+            value = products[_place(a), _place(b) // WIDTH, _place(b) % WIDTH]
+            value *= scale / (work[PROBE, j] * work[PROBE, k])
+            out[j, k] = out[k, j] = value if prior[FREE, j] and prior[FREE, k] else 0.0
+            b += prior[FREE, k] > 0
+        a += prior[FREE, j] > 0
+        pull = (out[THETA, j] - prior[MEAN, j]) / (prior[SPREAD, j] * prior[SPREAD, j])
+        pull += work[SLOPE, j] * scale / (work[PROBE, j] * desk.doubt)
+        work[SLOPE, j] = pull if prior[FREE, j] else 0.0
+
+
+@kernel
+def _solve(
+    work: Floats, prior: Floats, answer: Floats, doubt: float, damping: float, still: int
+) -> float:
+    """Write the Newton step by Cholesky's method, and return half the log determinant.
+
+    Parameters pressed against a bound stay, as does the one that is `still`; or _ALL_FREE.
+    """
+    volume = 0.0
+    for j in range(p.PARAMETERS):
+        theta, rising = answer[THETA, j], work[SLOPE, j] > 0
+        pressed = theta <= prior[LOW, j] if rising else theta >= prior[HIGH, j]
+        least = (1 + damping) / (prior[SPREAD, j] * prior[SPREAD, j])
+        stiffness = 1e12 if still != _ALL_FREE and (pressed or j == still) else 1 + 1e-10
+        step = -work[SLOPE, j]
+        for k in range(j + 1):
+            value = answer[j, k] / doubt
+            value = (value + least) * stiffness if k == j else value
+            for m in range(k):
+                value -= work[FACTOR + j, m] * work[FACTOR + k, m]
+            if k < j:
+                work[FACTOR + j, k] = value / work[FACTOR + k, k]
+                step -= work[FACTOR + j, k] * work[STEP, k]
+            else:
+                work[FACTOR + j, j] = math.sqrt(value if value > least else least)
+        work[STEP, j] = step / work[FACTOR + j, j]
+        volume += math.log(work[FACTOR + j, j] * prior[SPREAD, j])
+    for j in range(p.PARAMETERS - 1, -1, -1):
+        for k in range(j + 1, p.PARAMETERS):
+            work[STEP, j] -= work[FACTOR + k, j] * work[STEP, k]
+        work[STEP, j] /= work[FACTOR + j, j]
+    return volume
+
+
+@kernel
+def _propose(desk: Desk, prior: Floats, answer: Floats) -> float:
+    """Write points along the Newton step, and return the most that it promises."""
+    work, most = desk.work, 0.0
+    for lane in range(WIDTH):
+        if lane == 0 or lane == _STILL:  # on a kink, the other parameters can still move
+            for damping in _DAMPINGS:
+                _solve(work, prior, answer, desk.doubt, damping, p.DELAY if lane else _NONE_STILL)
+                longest = promised = 0.0
+                for j in range(p.PARAMETERS):
+                    reach = prior[SPREAD, j] * (3 if j == p.DELAY else 1)
+                    longest = max(longest, abs(work[STEP, j]) / reach)
+                    promised -= work[SLOPE, j] * work[STEP, j] / 2
+                if longest <= _LONGEST_STEP:
+                    break
+            most = max(most, promised)
+        for j in range(p.PARAMETERS):
+            desk.trials[lane, j] = answer[THETA, j] + _LENGTHS[lane] * work[STEP, j]
+    return most
+
+
+@entry
+def descend(
+    data: p.Data,
+    desk: Desk,
+    prior: Floats,
+    starts: Floats,
+    sign: float,
+    rival: float,
+    patient: bool,
+    iterations: int,
+    answer: Floats,
+) -> tuple[float, float, float]:
+    """Descend from the best of `starts`.
+
+    The further it lags behind the misfit `rival`, the less a fit weighs and the sooner it counts as
+    converged. Unless `patient`, it is given up once it has no hope of catching up.
+    Writes curvature and parameters to `answer`. Returns the misfit, the cost, and the log of how
+    much narrower the posterior is than the prior.
+    """
+    cost, misfit, points = math.inf, math.inf, starts
+    for iteration in range(iterations + 1):
+        lower, closer = _best_of(data, desk, prior, points, sign, cost, answer)
+        gained, cost = cost - lower, lower
+        misfit = closer if gained > 0 else misfit
+        behind = max((misfit - rival) / desk.doubt, 0.0)
+        hopeless = iteration > 2 and behind - _STEPS_HOPED_FOR * gained > _HOPELESS
+        enough = _CONVERGED + _SHARE_OF_LAG * behind
+        if gained < enough or (hopeless and not patient):
+            break
+        _linearise(data, desk, prior, sign, misfit, answer)
+        if not _propose(desk, prior, answer) >= enough:
+            break
+        points = desk.trials[:WIDTH]
+    return misfit, cost, _solve(desk.work, prior, answer, desk.doubt, 0.0, _ALL_FREE)
