@@ -4,15 +4,19 @@ import contextlib
 import io
 import socket
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import MQTTErrorCode
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+from paho.mqtt.reasoncodes import ReasonCode
 
 from loopwright_mqtt.payload import MAX_BYTES
 
 _CHUNK = 1 << 16
 _LONGEST_HEADER = 1 << 17
+_SUCCESS = ReasonCode(PacketTypes.PUBACK), Properties(PacketTypes.PUBACK)  # type: ignore[no-untyped-call]
 
 
 class ReadingClient(Client):
@@ -45,6 +49,14 @@ class ReadingClient(Client):
                 receive(message)
         else:
             super()._handle_on_message(message)
+
+    def _handle_pubackcomp(self, cmd: Literal["PUBACK", "PUBCOMP"]) -> MQTTErrorCode:
+        """paho builds MQTT 5's tables anew for each, which costs more than the publishing did."""
+        if len(packet := self._in_packet["packet"]) == 2:
+            with self._out_message_mutex:
+                if (number := int.from_bytes(packet)) in self._out_messages:
+                    return self._do_on_publish(number, *_SUCCESS)
+        return super()._handle_pubackcomp(cmd)
 
     def _sock_recv(self, bufsize: int) -> bytes:
         """paho asks three times a message, and each system call hands over the interpreter."""

@@ -8,6 +8,7 @@ from typing import NoReturn
 
 from loopwright.agent import collector
 from loopwright.agent.board import Board
+from loopwright.agent.cluster_pool import ClusterPool
 from loopwright.agent.connection import Connection
 from loopwright.agent.control import serve_control
 from loopwright.agent.crew import Crew
@@ -140,6 +141,8 @@ class Assembly:
                 self.crew.start(key, self._show(outlet))
         view.links = [each.state for each in self.connections.values()]
         view.links += [each.state for each in self.outlets.values()]
+        if isinstance(view.pool, ClusterPool):
+            view.links = [*view.links, view.pool.link]
 
     def start_console(self) -> None:
         """If there is one."""

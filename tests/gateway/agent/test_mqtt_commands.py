@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tests.support.agent import loopwright, table
 from tests.support.mosquitto import Broker, Subscriber
-from tests.support.quick_agent import NEW, OLD
+from tests.support.quick_agent import NEW, OLD, ScriptedPool
 from tests.support.rig import PASSWORD, STEADY, add_users, command, running, trail, writable_loop
 from tests.support.waiting import eventually
 
@@ -36,6 +36,23 @@ async def offered(plant):
 
 async def ask(agent, plant, payload, topic=TOPIC, retain=False):
     return await agent.reply_to(lambda: plant.send([(topic, payload)], retain))
+
+
+async def test_commands_and_alarms_do_not_wait_for_a_worker(plant, tmp_path, monkeypatch):
+    stuck = asyncio.Event()
+
+    async def never_done(*_):
+        stuck.set()
+        await asyncio.Event().wait()
+
+    async with agent_on(plant, tmp_path) as agent:
+        offer = await offered(plant)
+        monkeypatch.setattr(ScriptedPool, "run", never_done)
+        await eventually(stuck.is_set)
+        assert (await ask(agent, plant, command("approve", id=offer))).accepted
+        await eventually(lambda: gains(plant) == NEW)
+        plant.send([("mode", 0)])
+        await eventually(lambda: plant.latest["loopwright/A/alarm_state"] == "suppressed")
 
 
 async def test_alarm_approval_replay_and_rollback_with_no_users_set_up(plant, tmp_path):
@@ -75,7 +92,7 @@ async def test_what_is_no_live_approval_of_a_permitted_user_is_refused(plant, tm
             (command("approve", "looker", id=offer), {}, "takes the role operator"),
             (good, {"topic": f"{TOPIC}/looker"}, "takes the role operator"),
             (command("approve", "stranger", id=offer), {}, "no such user"),
-            (good, {"retain": True}, "retained"),
+            (good, {"retain": True}, "to approve was retained"),
             (command("approve", id="r0"), {}, "no such recommendation"),
             (command("approve", id=7), {}, "id is not usable"),
             (command("explode"), {}, "action is not usable"),
