@@ -1,0 +1,230 @@
+"""A whole plant on one agent: `python -m tests.benchmarks.live --protocol mqtt --loops 2000`.
+
+`loopwright run` starts on full 4-hour windows, with its console and an MQTT output. All loops send
+pv and op in the same instant of each second. The first interval is the cold round, in which no
+assessment has an earlier one to start from. `/metrics` is scraped every 15 s.
+"""
+
+import argparse
+import math
+import sqlite3
+import tempfile
+import threading
+import time
+from collections import Counter
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from loopwright.config.load import load_config
+from tests.benchmarks import live_rig as rig
+from tests.benchmarks.live_plant import ROLES, WINDOW, fill_windows, saved_values, simulate
+from tests.support.agent import Agent, loop_table, write_config
+from tests.support.mosquitto import Broker
+from tests.support.waiting import wait_for
+
+_LAG = 'event_loop_lag_seconds_bucket{le="'
+_SCRAPE = 15.0
+_SPARE_SCANS = 900
+_DRAIN = 5.0
+
+
+class Scanner(threading.Thread):
+    """Sends each scan when its second comes. `scan` is the next."""
+
+    def __init__(self, sender, loops, origin):
+        super().__init__(daemon=True)
+        self._sender, self._loops, self._origin = sender, loops, origin
+        self.scan = math.ceil(time.time() - origin)
+        self.ending = threading.Event()
+
+    def run(self):
+        rng, setpoints = np.random.default_rng(1), {}
+        while not self.ending.wait(self._origin + self.scan - time.time()):
+            scan, changes = self.scan, []
+            self.scan += 1
+            stamps = self._origin + scan + rng.uniform(0, 0.004, len(self._loops))
+            for loop, stamp in zip(self._loops, stamps.tolist(), strict=True):
+                sp, pv, op = (loop.signals[role].item(scan) for role in ROLES)
+                if setpoints.get(loop.name) != sp:
+                    setpoints[loop.name] = sp
+                    changes.append((f"{loop.name}/sp", sp, stamp))
+                changes += [(f"{loop.name}/pv", pv, stamp), (f"{loop.name}/op", op, stamp)]
+            self._sender.send(changes)
+
+    def stop(self):
+        self.ending.set()
+        self.join()
+
+
+def observe(agent, probe, peers):
+    return {
+        "time": time.time(),
+        "metrics": probe.metrics(),
+        "agent": rig.cpu_seconds(agent.process),
+        "workers": rig.cpu_seconds(*rig.children(agent.process)),
+        "servers": rig.cpu_seconds(*peers),
+        "publisher": time.process_time(),
+        "written": psutil.Process(agent.process.pid).io_counters().write_bytes / rig.MEGABYTE,
+        **rig.megabytes(agent.process),
+    }
+
+
+def lag_bound(first, last, share):
+    """The bound, in ms, of the histogram's bucket that holds this share of the probes."""
+    counts = {
+        float(key[len(_LAG) : -2]): count - first["metrics"][key]
+        for key, count in last["metrics"].items()
+        if key.startswith(_LAG)
+    }
+    bound = min(bound for bound, count in counts.items() if count >= share * counts[math.inf])
+    return 1000 * min(bound, last["metrics"]["event_loop_longest_lag_seconds"])
+
+
+def usage(first, last):
+    """CPU in cores."""
+    seconds = last["time"] - first["time"]
+    made = (
+        last["metrics"]["assessment_seconds_count"] - first["metrics"]["assessment_seconds_count"]
+    )
+    parts = ("agent", "workers", "servers", "publisher")
+    return {f"{part}_cpu": (last[part] - first[part]) / seconds for part in parts} | {
+        "assessments": int(made),
+        "cpu_an_assessment": (last["workers"] - first["workers"]) / max(made, 1),
+        "written_megabytes_an_hour": 3600 * (last["written"] - first["written"]) / seconds,
+    }
+
+
+def examine_state(config_file, loops, scans, began, ended):
+    """The samples that the saved windows hold, and the waits that the saved trend shows."""
+    config, kept, cold, warm = load_config(config_file), 0, [], []
+    verdicts, unassessed = Counter(), 0
+    with closing(sqlite3.connect(config.state_dir / "loopwright.db")) as database:
+        for loop, settings in zip(loops, config.loops, strict=True):
+            saved = saved_values(database, settings)
+            for role in ("pv", "op"):
+                newest = saved[role][-2 * (scans.stop - scans.start) - _SPARE_SCANS :]
+                kept += int(np.isin(loop.signals[role][scans], newest).sum())
+            query = "SELECT kept, verdict FROM history WHERE loop = ? ORDER BY kept"
+            rows = database.execute(query, (loop.name,)).fetchall()
+            # A wait that the end cut short counts for as long as it had lasted.
+            first, *later = np.diff([began, *(row[0] for row in rows), ended])
+            cold.append(first)
+            warm += later if len(rows) > 1 or sum(later) > settings.interval else []
+            verdicts.update(row[1] for row in rows[-1:])
+            unassessed += not rows
+    return {
+        "samples_sent": 2 * len(loops) * (scans.stop - scans.start),
+        "samples_kept": kept,
+        "longest_cold_wait": max(cold),
+        "longest_warm_wait": max(warm, default=None),
+        "never_assessed": unassessed,
+        "verdicts": dict(verdicts),
+    }
+
+
+def measure(options, folder, stack):
+    seconds = 60 * options.minutes
+    loops = [simulate(n, WINDOW + round(seconds) + _SPARE_SCANS) for n in range(options.loops)]
+    stack.callback((broker := Broker(folder)).stop)
+    broker.start()
+    if options.protocol == "mqtt":
+        sender = rig.MqttSender(broker)
+    else:
+        tags = {f"{loop.name}/{role}": 50.0 for loop in loops for role in ROLES}
+        sender = rig.OpcUaSender(folder, tags)
+    stack.callback(sender.stop)
+    probe = rig.Probe(broker, options.workers)
+    tables = sender.connection + probe.tables
+    for loop in loops:
+        tags = {role: sender.address(f"{loop.name}/{role}") for role in ROLES}
+        tables += loop_table(
+            loop.name, tags, sample_time=1, window=WINDOW, interval=options.interval
+        )
+    origin = math.floor(time.time()) - WINDOW
+    fill_windows(write_config(folder, tables), loops, origin)
+
+    (scanner := Scanner(sender, loops, origin)).start()
+    stack.callback(scanner.stop)
+    launched, agent = time.time(), Agent(folder, tables)
+    stack.callback(agent.stop)
+    agent.wait_for(lambda: any(e["link"] == "connections.plant" for e in agent.events("connected")))
+    began, first_scan = time.time(), scanner.scan
+    agent.wait_for(probe.metrics)
+    peers = [broker.process, *sender.servers]
+    seen = [observe(agent, probe, peers)]
+    while (left := began + seconds - time.time()) > 0:
+        time.sleep(min(left, _SCRAPE))
+        seen.append(observe(agent, probe, peers))
+    scanner.stop()
+    ended, start, end = time.time(), seen[0], seen[-1]
+    time.sleep(_DRAIN)
+    agent.process.terminate()
+    wait_for(lambda: agent.process.poll() is not None, agent.log)
+
+    turn = min(seen[1:], key=lambda each: abs(each["time"] - began - options.interval))
+    return vars(options) | {
+        "workers": int(end["metrics"]["workers"]),
+        "start_seconds": began - launched,
+        **examine_state(agent.config, loops, slice(first_scan, scanner.scan), began, ended),
+        "lag_p99_ms": lag_bound(start, end, 0.99),
+        "lag_max_ms": 1000 * end["metrics"]["event_loop_longest_lag_seconds"],
+        **{key: max(each[key] for each in seen) for key in ("rss", "pss", "agent_rss")},
+        "cold": usage(start, turn),
+        "warm": usage(turn, end) if turn is not end else None,
+        "late": int(end["metrics"]["assessments_late_total"]),
+        "superseded": int(end["metrics"]["assessments_superseded_total"]),
+        "failures": int(end["metrics"]["assessment_failures_total"]),
+        "data_alarms": len(agent.events("no current data")),
+        "database_megabytes": rig.database_megabytes(folder),
+    }
+
+
+def rows(figures):
+    def row(name, form, target=""):
+        return name, form.format(**figures), target
+
+    limit = "under 500 MB" if figures["loops"] <= 100 else "under 1,500 MB"
+    interval = f"{figures['interval']:g} s"
+    yield row("Run", "{loops:,} loops over {protocol}, {minutes:g} min, workers: {workers}")
+    yield row("Samples in the windows", "{samples_kept:,} of {samples_sent:,}", "all")
+    yield row("Event-loop lag, 99th percentile", "at most {lag_p99_ms:.0f} ms", "under 100 ms")
+    yield row("Event-loop lag, longest", "{lag_max_ms:.0f} ms")
+    yield row("Memory of all processes, RSS", "{rss:,.0f} MB; agent {agent_rss:,.0f} MB", limit)
+    yield row("Memory of all processes, PSS", "{pss:,.0f} MB", limit)
+    for name in ("cold", "warm"):
+        if used := figures[name]:
+            for label, form in {
+                "assessments": "{assessments:,} at {cpu_an_assessment:.3f} s of CPU",
+                "cores used": "agent {agent_cpu:.3f}, workers {workers_cpu:.3f}",
+                "cores of peers": "servers {servers_cpu:.3f}, publisher {publisher_cpu:.3f}",
+                "written to disk": "{written_megabytes_an_hour:,.0f} MB an hour",
+            }.items():
+                yield f"{name.title()}: {label}", form.format(**used), ""
+        if (wait := figures[f"longest_{name}_wait"]) is not None:
+            yield f"{name.title()}: longest wait of a loop", f"{wait:.0f} s", interval
+    yield row("Loops never assessed", "{never_assessed}", "0")
+    yield row("Assessments late, superseded, failed", "{late}, {superseded}, {failures}", "0")
+    yield row("Loops that lost their data", "{data_alarms}", "0")
+    yield row("From launch to listening", "{start_seconds:.0f} s")
+    yield row("Database", "{database_megabytes:,.0f} MB")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--protocol", choices=["mqtt", "opcua"], default="mqtt")
+    parser.add_argument("--loops", type=int, default=2000)
+    parser.add_argument("--minutes", type=float, default=10, help="two intervals show both rounds")
+    parser.add_argument("--interval", type=float, default=300)
+    parser.add_argument("--workers", type=int, help="the agent's own default if not given")
+    parser.add_argument("--json", action="store_true")
+    options = parser.parse_args()
+    with ExitStack() as stack:
+        figures = measure(options, Path(stack.enter_context(tempfile.TemporaryDirectory())), stack)
+    rig.show(figures, rows(figures), options.json)
+
+
+if __name__ == "__main__":
+    main()
