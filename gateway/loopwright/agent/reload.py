@@ -17,15 +17,17 @@ from loopwright.config.load import Config, load_config
 from loopwright.errors import InputError
 from loopwright.plugin import Report
 
+_LOOPS_A_WORKER = 500
 _MAX_DEFAULT_WORKERS = 4
 _NAMED_LOOPS = 50
 log = structlog.get_logger()
 
 
 def worker_count(config: Config) -> int:
-    """By default one core is left to the agent itself."""
-    spare = (os.cpu_count() or 1) - 1
-    return config.workers.count or max(1, min(spare, len(config.loops), _MAX_DEFAULT_WORKERS))
+    """By default one core is left to the agent itself, unless the loops need it too."""
+    loops, cores = len(config.loops), os.cpu_count() or 1
+    spare = cores if loops > _LOOPS_A_WORKER * (cores - 1) else cores - 1
+    return config.workers.count or max(1, min(spare, loops, _MAX_DEFAULT_WORKERS))
 
 
 class Reloader:

@@ -6,6 +6,8 @@ bear it out. All that is measured is worked out afresh each time.
 
 import hashlib
 import pickle
+import random
+import zlib
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +20,7 @@ from loopwright.assessment.present import Present
 from loopwright.assessment.screen import Screened
 from loopwright_models.notes import Notes
 
-_MOST_RENEWAL = 0.2  # of the window, after which a fit is due whatever the data say
+_RENEWALS = 0.12, 0.24  # of the window; somewhere between, a fit is due whatever the data say
 _SAME_GAINS = 0.02  # the scatter of recovered gains from one window to the next
 
 
@@ -36,7 +38,7 @@ class WarmStart:
 
     def to_bytes(self) -> bytes:
         """For this run of this version only: it is never stored."""
-        return pickle.dumps(self)
+        return zlib.compress(pickle.dumps(self), 1)
 
 
 def _terms(job: Job, screened: Screened, present: Present) -> bytes:
@@ -84,11 +86,16 @@ def _same_controllers(now: Present, then: Present, sample_time: float) -> bool:
     return np.allclose(figures[0], figures[1], rtol=_SAME_GAINS, atol=0)
 
 
+def _most_renewal(loop: str) -> float:
+    """Each loop's own, or all that started together would be fitted in the same interval."""
+    return random.Random(loop.encode(errors="replace")).uniform(*_RENEWALS)
+
+
 def resume(job: Job, screened: Screened, present: Present, pieces: list[Piece]) -> WarmStart | None:
     """The job's warm start, if it still holds."""
     if job.warm is None or job.recording.start is None:
         return None
-    warm: WarmStart = pickle.loads(job.warm)
+    warm: WarmStart = pickle.loads(zlib.decompress(job.warm))
     step, factor = job.recording.sample_time, warm.modelled.factor
     if warm.terms != _terms(job, screened, present) or not enough(pieces, factor):
         return None
@@ -97,7 +104,7 @@ def resume(job: Job, screened: Screened, present: Present, pieces: list[Piece]) 
     new = sum(min(max(p.size - round((warm.until - p.start) / step), 0), p.size) for p in pieces)
     old = sum(piece.size for piece in pieces) - new
     gone_back = _end_of(pieces, step) < warm.until - step / 2
-    if gone_back or max(new, abs(old - warm.samples)) > _MOST_RENEWAL * warm.samples:
+    if gone_back or max(new, abs(old - warm.samples)) > _most_renewal(job.name) * warm.samples:
         return None
     holds = all(
         witness.stands_by(stretches_of(pieces, stage, factor), new // factor)

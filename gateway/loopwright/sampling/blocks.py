@@ -47,7 +47,12 @@ def pack(table: Floats) -> bytes:
     steps[:, 1:] -= bits[:, :-1]
     planes = steps.view(np.uint8).reshape(3, -1, 8).transpose(0, 2, 1)
     packer = zlib.compressobj(1, strategy=zlib.Z_RLE)
-    content = packer.compress(planes.tobytes()) + packer.flush()
+    # Each plane gets a code of its own: some are noise, and others have a few values only.
+    parts = [
+        packer.compress(plane.tobytes()) + packer.flush(zlib.Z_BLOCK)
+        for plane in planes.reshape(_BYTES_A_READING, -1)
+    ]
+    content = b"".join([*parts, packer.flush()])
     size = _HEADER.size + len(content)
     return _HEADER.pack(_MARK, size, table.shape[1], table[1, 0], table[1, -1]) + content
 

@@ -1,5 +1,6 @@
 """What a worker does first. This module must not import numpy, which reads the thread limits."""
 
+import contextlib
 import ctypes
 import multiprocessing
 import os
@@ -15,6 +16,7 @@ _THREAD_LIMITS = (
     "NUMBA_NUM_THREADS",
 )
 _PR_SET_PDEATHSIG = 1
+_NICENESS = 10
 PARENTS_SIGNALS = {getattr(signal, name) for name in ("SIGINT", "SIGHUP") if hasattr(signal, name)}
 """The parent's to handle, though they may be sent to its whole process group."""
 
@@ -33,6 +35,12 @@ def begin() -> None:
         # The thread below cannot run while compiled code holds the interpreter's lock.
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
     threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def give_way() -> None:
+    """Let the agent's readings and commands go first, where that can be arranged."""
+    with contextlib.suppress(AttributeError, OSError):
+        os.nice(_NICENESS)
 
 
 def _end_with_parent() -> None:

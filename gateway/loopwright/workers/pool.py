@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import multiprocessing
+import os
 import signal
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
@@ -11,7 +12,7 @@ from typing import NoReturn, Protocol, TypeVar
 
 import structlog
 
-from loopwright.workers.lifetime import PARENTS_SIGNALS, begin
+from loopwright.workers.lifetime import PARENTS_SIGNALS, begin, give_way
 
 Answer = TypeVar("Answer")
 
@@ -143,6 +144,8 @@ class Pool:
                     started = time.monotonic()
                     worker = Worker(self._deadline)
                     await worker.run(self._prepare, PREPARE_DEADLINE)
+                if self._count >= (os.cpu_count() or 1):
+                    await worker.run(give_way)
                 seconds = round(time.monotonic() - started, 1)
                 log.info("worker ready", pid=worker.pid, seconds=seconds)
                 self._idle.put_nowait(worker)

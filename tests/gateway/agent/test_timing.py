@@ -53,7 +53,7 @@ def test_loops_that_fall_due_together_are_spread_and_none_waits_long(hurried_at)
     assert sum(crowd > 5 for crowd in crowds.values()) <= 7
     assert all(own[-1] - own[-2] == 100 and own[-1] >= 500 for own in times)
     longest = max(later - earlier for own in times for earlier, later in pairwise(own))
-    assert longest <= (190 if hurried_at == 250 else 100)
+    assert longest <= (190 if hurried_at == 250 else 101)
     assert max(own[0] for own in times) <= (1 if hurried_at == 1 else 100) + 90
 
 

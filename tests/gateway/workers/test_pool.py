@@ -32,3 +32,16 @@ async def test_a_failing_job_costs_only_itself(task, deadline, said):
         await asyncio.wait([running])
     assert (first == second) == (said == "internal error")
     assert not any(map(is_running, (first, second)))
+
+
+@pytest.mark.parametrize(("cores", "niceness"), [(1, 10), (2, 0)])
+async def test_workers_that_leave_no_core_free_give_way(monkeypatch, cores, niceness):
+    monkeypatch.setattr(os, "cpu_count", lambda: cores)
+    pool = Pool(1, 60, os.getpid)
+    running = asyncio.create_task(pool.run())
+    try:
+        async with pool.borrow() as worker:
+            assert await worker.run(partial(os.nice, 0)) == min(os.nice(0) + niceness, 19)
+    finally:
+        running.cancel()
+        await asyncio.wait([running])
