@@ -1,9 +1,8 @@
 """False and missed alarms: `python -m tests.benchmarks.alarm_rates [LOOPS] [DAYS] [DOUBLED]`.
 
-Real assessments with kept memory feed the real alarm at its default settings.
-The plants are those of the trials, each under its
-best safe gains and sampled once a minute. The window is a day.
-Every other loop has a setpoint step a day, and the others never have one.
+Real assessments, with kept memory and warm starts, feed the real alarm at its default settings. The
+plants are those of the trials, each under its best safe gains and sampled once a minute. The window
+is a day. Every other loop has a setpoint step a day, and the others never have one.
 """
 
 import itertools
@@ -46,13 +45,13 @@ def watch(case, signals, pause):
     Windows are `pause` samples apart. While the on-delay counts they are a quarter of a window
     apart at the most, and five minutes while the index is low.
     """
-    raised, memory, end = [], None, DAY
+    raised, memory, warm, end = [], None, None, DAY
     panel = Panel(LOOP, PanelRecord(), lambda: 0.0, lambda _, event: raised.append(event.outcome))
     while end <= signals["pv"].size:
         window = {role: column[end - DAY : end] for role, column in signals.items()}
         recording = Recording(SAMPLE_TIME, start=1.7e9 + (end - DAY) * SAMPLE_TIME, **window)
-        outcome = assess_loop(Job("A", recording, memory=memory))
-        memory, result = outcome.memory, outcome.result
+        outcome = assess_loop(Job("A", recording, memory=memory, warm=warm))
+        memory, warm, result = outcome.memory, outcome.warm, outcome.result
         raised.clear()
         panel.rule.assessed(result)
         yield end, result.verdict, "unacknowledged" in raised

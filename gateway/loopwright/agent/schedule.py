@@ -65,9 +65,14 @@ class Schedule:
         passed = max(now - self._last_time, self._progress - self._last_progress)
         return self._first_arrival is not None and passed >= self._interval
 
+    @property
+    def replaying(self) -> bool:
+        """Whether the data that wait came faster than our clock runs."""
+        return self._cut_short or self._ran_ahead()
+
     def has_turn(self, now: float, pacer: Pacer) -> bool:
         """For a loop that is due. A replay is not paced, as its intervals are not our clock's."""
-        if self._cut_short or self._ran_ahead():
+        if self.replaying:
             return True
         if now - self._turn > _TURN_KEPT:
             self._turn = pacer.book(self._interval, now)

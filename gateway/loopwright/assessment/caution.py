@@ -12,10 +12,12 @@ from loopwright.assessment.result import Verdict
 from loopwright.assessment.screen import MOSTLY_SATURATED
 from loopwright.assessment.study import AMPLE_SUPPORT, FIRM_SUPPORT, LEAST_SUPPORT, SUSPECT, Study
 from loopwright_models.control.closed_loop import Figures
+from loopwright_models.plant.likeness import likeness
 
 _TIMID = 0.55  # of the allowed Ms - 1, at the least support
 _GUESSWORK = 3.0  # a factor between the ends of the ultimate gain's interval
 _MUST_RING = 12.0  # an Ms
+_NO_DEAD_TIME = 0.5  # samples
 _NEARLY_GOOD = 0.25
 _RESTLESS = 3.0  # times the present travel
 _CLEAR_GAIN = 0.7  # of the measured variance
@@ -87,7 +89,10 @@ def advise(study: Study, verdict: Verdict, earlier: Offer | None, *, cycling: bo
     sp, first = study.job.recording.sp, study.first_since_change
     excited = study.modelled.used_kept or study.screened.excited(sp, first)
     # If the change was imagined, the data that were set aside were the better ones.
-    unproven = bool(first) and study.modelled.support < AMPLE_SUPPORT
+    # And a fit without dead time may be the controller's inverse, on which any gain looks safe.
+    outer = study.ensemble.central.outer.process
+    undelayed = not study.modelled.loaded and likeness(outer).dead_time < _NO_DEAD_TIME
+    unproven = (bool(first) or undelayed) and study.modelled.support < AMPLE_SUPPORT
     vague = not excited and (study.spread > SUSPECT or unproven)
     vague |= study.spread > _GUESSWORK and study.modelled.support < FIRM_SUPPORT / 2
     if vague or not (study.determined and study.believed.members):

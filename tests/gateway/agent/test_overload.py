@@ -25,14 +25,15 @@ NAMES = "ABCDEF"
 class Plant:
     alive = True
 
-    def __init__(self):
+    def __init__(self, speed):
+        self.speed = speed
         self.time, self.loops, self.jobs, self.done = 0.0, [], [], asyncio.Event()
 
     def second(self):
         self.time += 1
         for loop in self.loops:
             for role in ("pv", "op"):
-                loop.take(role, Reading(role, self.time, self.time, self.time))
+                loop.take(role, Reading(role, self.time, self.time, self.speed * self.time))
             loop.tick(self.time, Pacer(()))
 
     async def run(self, task):
@@ -48,8 +49,8 @@ class Plant:
         return LiveOutcome(report(job.name).result, warm=f"{job.name} {len(self.jobs)}".encode())
 
 
-async def test_overloaded_loops_take_turns_each_with_its_newest_data(tmp_path, monkeypatch):
-    plant, pool, timings = Plant(), Pool(1, 1, None), Timings()
+async def overloaded(tmp_path, monkeypatch, speed=1):
+    plant, pool, timings = Plant(speed), Pool(1, 1, None), Timings()
     monkeypatch.setattr(live_loop, "now", lambda: plant.time)
     pool._idle.put_nowait(plant)
     async with open_store(tmp_path, StateSettings()) as store:
@@ -57,7 +58,7 @@ async def test_overloaded_loops_take_turns_each_with_its_newest_data(tmp_path, m
         for name in NAMES:
             tags = {"pv": "pv", "op": "op"}
             settings = LoopSettings(
-                name=name, connection="c", sample_time=1, interval=100, tags=tags
+                name=name, connection="c", sample_time=1, interval=100, window=3500, tags=tags
             )
             plant.loops.append(LiveLoop(settings, None, False, Board(), store, {}, False))
         tasks = [asyncio.create_task(loop.run(pool, timings)) for loop in plant.loops]
@@ -67,6 +68,16 @@ async def test_overloaded_loops_take_turns_each_with_its_newest_data(tmp_path, m
         for task in tasks:
             task.cancel()
         await asyncio.wait(tasks)
+    return plant, timings
+
+
+async def test_a_replay_starts_warm_only_once_its_window_slides(tmp_path, monkeypatch):
+    plant, _ = await overloaded(tmp_path, monkeypatch, speed=5)
+    assert [job.warm for job in plant.jobs[:: len(NAMES)]] == [None, None, b"A 7", b"A 13"]
+
+
+async def test_overloaded_loops_take_turns_each_with_its_newest_data(tmp_path, monkeypatch):
+    plant, timings = await overloaded(tmp_path, monkeypatch)
     assert "".join(job.name for job in plant.jobs) == 4 * NAMES
     assert [job.warm for job in plant.jobs[:: len(NAMES)]] == [None, b"A 1", b"A 7", b"A 13"]
     assert timings.overload.active
