@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Collection, Mapping
 
 from loopwright.agent.inputs import Inputs, as_number
 from loopwright.agent.links import describe
+from loopwright.assessment.controller import plain_mode
 from loopwright.config.schema import LoopSettings
 from loopwright.plugin import Source, Value, now
 from loopwright.retune.record import Values, close, same
@@ -18,12 +19,8 @@ _POLL = 0.05
 
 def number(value: Value | None) -> float:
     """NaN for what is none. True is 1, whether as a Boolean or as text."""
-    if isinstance(value, str):
-        value = {"true": 1.0, "false": 0.0}.get(value.strip().casefold(), value)
-    try:
-        return math.nan if value is None else float(value)
-    except ValueError:
-        return math.nan
+    plain = plain_mode(value)
+    return plain if isinstance(plain, float) else math.nan
 
 
 def _is_set(value: Value | None) -> bool:

@@ -4,7 +4,7 @@ import math
 
 import structlog
 
-from loopwright.assessment.recording import GAIN_ROLES
+from loopwright.assessment.recording import GAIN_ROLES, LARGEST_VALUE
 from loopwright.config.schema import LoopSettings
 from loopwright.plugin import Reading, Value
 from loopwright.sampling.window import MODE_ROLES, Snapshot, Window
@@ -13,7 +13,6 @@ _LINK_GRACE = 3.0
 _MIN_BAD_GRACE = 5.0
 _MIN_SILENCE = 30.0
 _SILENT_SAMPLES = 20
-_LARGEST = 1e30
 _SECONDS_BETWEEN_COMPLAINTS = 600.0
 log = structlog.get_logger()
 
@@ -27,7 +26,7 @@ def as_number(loop: LoopSettings, role: str, value: Value) -> float:
         number = float(value)
     except ValueError:
         raise ValueError("it holds text where a number is needed; check the address") from None
-    return number if abs(number) <= _LARGEST else math.nan
+    return number if abs(number) <= LARGEST_VALUE else math.nan
 
 
 class Inputs:

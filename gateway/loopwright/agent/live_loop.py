@@ -82,7 +82,6 @@ class LiveLoop:
         self._due = asyncio.Event()
         self._due_since = 0.0
         self._warm: bytes | None = None
-        self._span = settings.window_samples * settings.sample_time
         self._assessed_at: float | None = None
         self._problem: str | None = None
         self._result = blank_result(settings, _COLLECTING)
@@ -220,7 +219,8 @@ class LiveLoop:
             news, began = False, now()
             timings.overload.note(self._due_since, began, self.settings.interval)
             # A replay that fits into the window must give the same result as its file.
-            if self._schedule.replaying and self.inputs.window.progress <= self._span:
+            filling = self.inputs.window.progress <= self.settings.window_time
+            if filling and self._schedule.replaying:
                 self._warm = None
             # Trying out weights must not use up the alarm's on-delay.
             if not reweighed or self._schedule.is_due(began):

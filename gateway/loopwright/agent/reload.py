@@ -1,7 +1,6 @@
 """Reads the configuration again on request, and says what came of it."""
 
 import asyncio
-import os
 import sqlite3
 from dataclasses import replace
 from pathlib import Path
@@ -16,6 +15,7 @@ from loopwright.agent.systemd import Notifier
 from loopwright.config.load import Config, load_config
 from loopwright.errors import InputError
 from loopwright.plugin import Report
+from loopwright.workers.lifetime import cores
 
 _LOOPS_A_WORKER = 500
 _MAX_DEFAULT_WORKERS = 4
@@ -25,9 +25,9 @@ log = structlog.get_logger()
 
 def worker_count(config: Config) -> int:
     """By default one core is left to the agent itself, unless the loops need it too."""
-    loops, cores = len(config.loops), os.cpu_count() or 1
-    spare = cores if loops > _LOOPS_A_WORKER * (cores - 1) else cores - 1
-    return config.workers.count or max(1, min(spare, loops, _MAX_DEFAULT_WORKERS))
+    loops, spare = len(config.loops), cores() - 1
+    wanted = spare + (loops > _LOOPS_A_WORKER * spare)
+    return config.workers.count or max(1, min(wanted, loops, _MAX_DEFAULT_WORKERS))
 
 
 class Reloader:

@@ -2,7 +2,6 @@
 
 import itertools
 import multiprocessing
-import os
 import sys
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator
@@ -13,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from loopwright.assessment.job import Job, Outcome
 from loopwright.cli import output
-from loopwright.workers.lifetime import begin
+from loopwright.workers.lifetime import begin, cores
 
 if TYPE_CHECKING:  # workers import this module, and need no file readers
     from loopwright.cli.inputs import Task
@@ -37,7 +36,7 @@ def assess_tasks(
         yield from assess_on_cluster(tasks, cluster)
         return
     rest = iter(tasks)
-    first = list(itertools.islice(rest, _cores()))
+    first = list(itertools.islice(rest, cores()))
     if first:
         _compile_once()  # or every worker would
     rest = itertools.chain(first, rest)
@@ -105,9 +104,3 @@ def _compile_once() -> None:
     output.warn_if_compiling()
     if cache_is_cold():
         warm_up()
-
-
-def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

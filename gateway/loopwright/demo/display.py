@@ -30,7 +30,7 @@ _HEADINGS = (
 )
 _REFRESH = 0.5
 _PIPE_WIDTH = 132
-_STARTING = "Collecting data. The very first start also compiles the mathematics: half a minute."
+_STARTING = "Collecting data. The very first start also compiles the mathematics: up to a minute."
 
 
 class Display(logging.Handler):

@@ -21,6 +21,13 @@ PARENTS_SIGNALS = {getattr(signal, name) for name in ("SIGINT", "SIGHUP") if has
 """The parent's to handle, though they may be sent to its whole process group."""
 
 
+def cores() -> int:
+    """Those that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 def use_one_thread() -> None:
     """The matrices are small, and more threads only fight the workers. Call before numpy loads."""
     os.environ.update(dict.fromkeys(_THREAD_LIMITS, "1"))

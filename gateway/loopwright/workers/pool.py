@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import multiprocessing
-import os
 import signal
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
@@ -12,7 +11,7 @@ from typing import NoReturn, Protocol, TypeVar
 
 import structlog
 
-from loopwright.workers.lifetime import PARENTS_SIGNALS, begin, give_way
+from loopwright.workers.lifetime import PARENTS_SIGNALS, begin, cores, give_way
 
 Answer = TypeVar("Answer")
 
@@ -144,7 +143,7 @@ class Pool:
                     started = time.monotonic()
                     worker = Worker(self._deadline)
                     await worker.run(self._prepare, PREPARE_DEADLINE)
-                if self._count >= (os.cpu_count() or 1):
+                if self._count >= cores():
                     await worker.run(give_way)
                 seconds = round(time.monotonic() - started, 1)
                 log.info("worker ready", pid=worker.pid, seconds=seconds)

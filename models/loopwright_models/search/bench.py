@@ -86,8 +86,10 @@ def _teach(
     seed: int,
 ) -> tuple[float, bool]:
     groups, stop, patience, classes, _ = effort
-    roll = np.zeros((aim.box.shape[1] + SPARE_ROWS, groups, lanes.WIDTH))
-    return minimise(problem, aim, roll, reach, stop, patience, classes, finish, seed % 2**32)
+    size = aim.box.shape[1]
+    groups *= 1 + (size > 3)  # an inner integral action makes a second valley, at its floor
+    roll = np.zeros((size + SPARE_ROWS, groups, lanes.WIDTH))
+    return minimise(problem, aim, roll, reach, stop, patience, classes, finish, int(seed) % 2**32)
 
 
 class Bench:

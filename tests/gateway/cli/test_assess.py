@@ -47,7 +47,7 @@ def test_named_columns_a_model_and_settings_for_a_person(command):
 
 @pytest.mark.parametrize("cores", [1, 2])
 def test_a_bad_file_costs_only_its_own_result(command, monkeypatch, cores):
-    monkeypatch.setattr(batch, "_cores", lambda: cores)
+    monkeypatch.setattr(batch, "cores", lambda: cores)
     record("b.csv", samples=20)
     record("a.csv", samples=20)
     Path("bad.csv").write_text("time,level\n0,1\n1,2\n")

@@ -17,7 +17,7 @@ from tests.models.cases import AIR, IMMERSION
 
 @pytest.fixture(autouse=True)
 def one_core(monkeypatch):
-    monkeypatch.setattr(batch, "_cores", lambda: 1)
+    monkeypatch.setattr(batch, "cores", lambda: 1)
 
 
 def plant(path):
@@ -80,7 +80,7 @@ class Fatal:
 
 
 def test_a_dead_worker_costs_only_its_own_loop(monkeypatch):
-    monkeypatch.setattr(batch, "_cores", lambda: 2)
+    monkeypatch.setattr(batch, "cores", lambda: 2)
     jobs = [Fatal(), Job("sound", Recording(1.0, np.ones(5)))]
     (_, dead), (_, sound) = batch.assess_tasks(SimpleNamespace(job=job) for job in jobs)
     assert isinstance(dead, batch.KilledError)

@@ -90,7 +90,7 @@ def test_the_command_gives_the_local_results_though_a_worker_is_killed(
     cluster, tmp_path, monkeypatch
 ):
     arguments = write_recordings(tmp_path)
-    monkeypatch.setattr(batch, "_cores", lambda: 1)  # no more processes to start
+    monkeypatch.setattr(batch, "cores", lambda: 1)  # no more processes to start
     local = CliRunner().invoke(app, list(map(str, arguments))).stdout
     assert [bool(json.loads(line)["index"]) for line in local.splitlines()] == [True] * 4
     assert cluster.listeners() == {"127.0.0.1"}

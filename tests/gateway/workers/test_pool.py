@@ -2,9 +2,12 @@ import asyncio
 import os
 import time
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 
+from loopwright.agent.reload import worker_count
+from loopwright.config.workers import WorkerSettings
 from loopwright.workers.pool import Pool, WorkerError
 from tests.support.agent import is_running
 
@@ -36,7 +39,7 @@ async def test_a_failing_job_costs_only_itself(task, deadline, said):
 
 @pytest.mark.parametrize(("cores", "niceness"), [(1, 10), (2, 0)])
 async def test_workers_that_leave_no_core_free_give_way(monkeypatch, cores, niceness):
-    monkeypatch.setattr(os, "cpu_count", lambda: cores)
+    monkeypatch.setattr("loopwright.workers.pool.cores", lambda: cores)
     pool = Pool(1, 60, os.getpid)
     running = asyncio.create_task(pool.run())
     try:
@@ -45,3 +48,11 @@ async def test_workers_that_leave_no_core_free_give_way(monkeypatch, cores, nice
     finally:
         running.cancel()
         await asyncio.wait([running])
+
+
+@pytest.mark.parametrize(
+    ("cores", "loops", "count"), [(1, 9, 1), (2, 500, 1), (2, 501, 2), (4, 2, 2), (64, 9000, 4)]
+)
+def test_only_a_large_plant_gets_the_last_core(monkeypatch, cores, loops, count):
+    monkeypatch.setattr("loopwright.agent.reload.cores", lambda: cores)
+    assert worker_count(SimpleNamespace(loops=range(loops), workers=WorkerSettings())) == count
