@@ -86,9 +86,7 @@ def _teach(
     seed: int,
 ) -> tuple[float, bool]:
     groups, stop, patience, classes, _ = effort
-    size = aim.box.shape[1]
-    groups *= 1 + (size > 3)  # an inner integral action makes a second valley, at its floor
-    roll = np.zeros((size + SPARE_ROWS, groups, lanes.WIDTH))
+    roll = np.zeros((aim.box.shape[1] + SPARE_ROWS, groups, lanes.WIDTH))
     return minimise(problem, aim, roll, reach, stop, patience, classes, finish, int(seed) % 2**32)
 
 
@@ -212,8 +210,13 @@ class Bench:
             cost, arrived = _teach(problem, aim, reach, _ROUGH, finish, seed)
         point = box[t.BEST].tolist()
         if not (arrived and self.space.is_ordinary(point)):
-            cost, _ = _teach(problem, aim, reach, effort, finish, seed)
-            point = box[t.BEST].tolist()
+            parts = self.space.valleys(box) if limits is not None and near is None else [box]
+            costs = [
+                _teach(problem, aim._replace(box=part), reach, effort, finish, seed)[0]
+                for part in parts
+            ]
+            cost = min(costs)
+            point = parts[costs.index(cost)][t.BEST].tolist()
         return Found(self._controllers(point), cost if cost < UNSTABLE else math.inf, point)
 
 

@@ -19,7 +19,7 @@ _INNER_FLOOR = 0.05  # below this a cascade is one in name only
 _INNER_REFERENCE = 0.3
 _FURTHEST = 50.0
 _USUAL = (0.8, 0.15, 0.5)  # the most that kp, ki and kd tend to be
-_OUTER_KP, _INNER_KP = 0, 3
+_OUTER_KP, _INNER_KP, _INNER_KI = 0, 3, 4
 
 Triple = tuple[float, float, float]
 
@@ -55,6 +55,18 @@ class Space(NamedTuple):
         box = np.zeros((t.BOX_ROWS, len(columns)))
         box.T[:, : t.PROBE] = columns
         return box
+
+    def valleys(self, box: Floats) -> list[Floats]:
+        """A safe search's box, in parts that tend to hold one valley each.
+
+        The limit on an inner PI's Ms can be spent on its gain or on its integral action.
+        """
+        if self.free[-1] != _INNER_KI:
+            return [box]
+        weak, strong, ridge = box.copy(), box.copy(), 2 * INTEGRAL_FLOOR * self.reference[-1]
+        weak[[t.HIGH, t.START_HIGH], -1] = strong[[t.LOW, t.START_LOW], -1] = ridge
+        strong[t.START_HIGH, -1] = max(box[t.START_HIGH, -1], 3 * self.reference[-1])
+        return [weak, strong]
 
     def is_ordinary(self, point: Sequence[float]) -> bool:
         """Whether a single controller has proportional action, and no derivative against it."""

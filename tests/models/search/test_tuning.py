@@ -8,7 +8,7 @@ from loopwright_models import ContinuousProcess, Model, Stage, tune, tuning_fron
 from loopwright_models.control.forms import ControllerForm
 from loopwright_models.control.pid import UNBOUNDED, Pid, to_k_gains
 from loopwright_models.search import tuning
-from loopwright_models.search.bench import Structure
+from loopwright_models.search.bench import BRISK, Bench, Structure
 from tests.models import reference
 from tests.models.cases import AIR, DRIFT, IMMERSION, PLANTS
 
@@ -139,6 +139,18 @@ def test_a_pi_inner_controller_leaves_no_inner_offset(name):
     assert_safe(PLANTS[name], found)
     inner = Model(1.0, PLANTS[name].inner)
     assert reference.step_response(inner, (*found.gains[2:], 0), 300)[-1] == pytest.approx(1, 0.01)
+
+
+def test_a_brisk_search_finds_the_better_valley_of_a_pi_inner_controller():
+    outer = Stage(ContinuousProcess(1.0, (20.0,), 1.0).discretise(1.0), DRIFT, 1e-4)
+    inner = Stage(ContinuousProcess(1.0, (1.0,), 2.0).discretise(1.0), DRIFT, 1e-4)
+    model = Model(1.0, outer, inner)
+    least = tune(model, inner_integral=True).objective
+    bench = Bench([model], Structure(inner_integral=True), BRISK)
+    limits = tuning.safe_limits(bench, np.array([1.8]))
+    for seed in range(10):
+        found = bench.search(iae_weight=1.0, variance_weight=0.0, limits=limits, seed=seed)
+        assert found.cost == pytest.approx(least, rel=0.05)
 
 
 def test_a_process_alone_is_tuned_for_iae():
