@@ -6,6 +6,7 @@ from typing import NamedTuple
 from loopwright_models.arrays import Floats
 from loopwright_models.compiled import entry, kernel
 from loopwright_models.identify import prediction as p
+from loopwright_models.identify.misfit import differences, squares, trace_effects
 from loopwright_models.lanes import WIDTH, Row, onward, row, spread
 
 MEAN, SPREAD, LOW, HIGH, FREE = range(5)  # rows of a prior's table
@@ -29,7 +30,7 @@ class Desk(NamedTuple):
     doubt: float
     trials: Floats  # [2 WIDTH, parameter]
     held: Floats  # [stretch, row]: the nuisances of the best point so far
-    rows: Floats  # [2, sample, lane]: errors in lane 0, and their differences in the others
+    rows: Floats  # [2, entry, lane]: what `differences` writes
     products: Floats  # [2 WIDTH, 2, lane]: of those
     work: Floats  # [row, parameter]
 
@@ -44,9 +45,9 @@ def _best_of(
         for j in range(p.PARAMETERS):
             points[k, j] = min(max(points[k, j], prior[LOW, j]), prior[HIGH, j])
     for first in range(0, points.shape[0], WIDTH):
-        squares = p.squares(data, points, first, sign)
+        sums = squares(data, points, first, sign)
         for k in range(first, min(first + WIDTH, points.shape[0])):
-            own = desk.samples / 2 * math.log(squares[k - first] + desk.floor)
+            own = desk.samples / 2 * math.log(sums[k - first] + desk.floor)
             own = own if own < math.inf else 1e300
             total = own / desk.doubt
             for j in range(p.PARAMETERS):
@@ -63,17 +64,22 @@ def _best_of(
 
 
 @kernel
-def _multiply(left: Row, right: Row, count: int, lane: int, out: Row) -> None:
-    """Sum every lane of `left` times each of four of `right`, into every second entry of `out`."""
+def _multiply(left: Row, right: Row, samples: int, count: int, lane: int, out: Row) -> None:
+    """Sum every lane of `left` times each of four of `right`, into every second entry of `out`.
+
+    Entries after the samples count against them.
+    """
     a = b = c = d = spread(0.0)
-    for i in range(count):
-        values, factors = left[i], right[i]
-        if lane:
-            a, b = a + values * factors[4], b + values * factors[5]
-            c, d = c + values * factors[6], d + values * factors[7]
-        else:
-            a, b = a + values * factors[0], b + values * factors[1]
-            c, d = c + values * factors[2], d + values * factors[3]
+    for first, last in ((samples, count), (0, samples)):
+        a, b, c, d = -a, -b, -c, -d
+        for i in range(first, last):
+            values, factors = left[i], right[i]
+            if lane:
+                a, b = a + values * factors[4], b + values * factors[5]
+                c, d = c + values * factors[6], d + values * factors[7]
+            else:
+                a, b = a + values * factors[0], b + values * factors[1]
+                c, d = c + values * factors[2], d + values * factors[3]
     out[0], out[2], out[4], out[6] = a, b, c, d
 
 
@@ -108,20 +114,16 @@ def _linearise(
     work, products, count = desk.work, desk.products, _lay_probes(desk, prior, out)
     for lane in range(WIDTH):
         products[_SPARE, 0, lane] = lane > 0
-    probes = row(products, _SPARE)[0]
+    probes, entries = row(products, _SPARE)[0], desk.rows.shape[1]
+    trace_effects(data, desk.trials, desk.held)
     for half in range(1 + (count >= WIDTH)):
         rows = row(desk.rows, half)
-        lost = p.differences(data, desk.trials, half * WIDTH, sign, desk.held, probes, rows)
+        differences(data, desk.trials, half * WIDTH, sign, desk.held, probes, rows)
         # At most three parameters spill into the second half.
         for at in range(half * WIDTH, WIDTH + 4 * half, 4):
             for side in range(half + 1):
                 onto = onward(row(products, at), side)
-                _multiply(row(desk.rows, side), rows, data.y.size, at % WIDTH, onto)
-        number = 0
-        for j in range(p.PARAMETERS):
-            if prior[FREE, j] and _place(number) // WIDTH == half:
-                work[SLOPE, j] = products[_place(number), 0, 0] + lost[_place(number) % WIDTH]
-            number += prior[FREE, j] > 0
+                _multiply(row(desk.rows, side), rows, data.y.size, entries, at % WIDTH, onto)
     scale, a = desk.samples * math.exp(-2 * misfit / desk.samples), 0
     for j in range(p.PARAMETERS):
         b = 0
@@ -130,9 +132,9 @@ def _linearise(
             value *= scale / (work[PROBE, j] * work[PROBE, k])
             out[j, k] = out[k, j] = value if prior[FREE, j] and prior[FREE, k] else 0.0
             b += prior[FREE, k] > 0
-        a += prior[FREE, j] > 0
         pull = (out[THETA, j] - prior[MEAN, j]) / (prior[SPREAD, j] * prior[SPREAD, j])
-        pull += work[SLOPE, j] * scale / (work[PROBE, j] * desk.doubt)
+        pull += products[_place(a), 0, 0] * scale / (work[PROBE, j] * desk.doubt)
+        a += prior[FREE, j] > 0
         work[SLOPE, j] = pull if prior[FREE, j] else 0.0
 
 

@@ -30,18 +30,19 @@ from loopwright_models.identify.stretch import inputs_of
 _WORTH_FOLLOWING = 7.0  # log odds against the best shape
 _MAX_FITS = 170
 _RINGING_LOOP_GAIN = 0.8
-_MINOR_SHARES = np.array([0.2, 0.4, 0.8])  # of the whole delay
+_MINOR_SHARES = (0.2, 0.4, 0.8)  # of the whole delay
 # Shifts of the log slope and log lag; of the slope, with the minor dynamics as a power of the lag;
 # and the same with the disturbance's smoothness. The first two serve two noise models each.
 _FRESH_STARTS = np.array(2 * [(0, 0), (-2, 0), (1.5, -2), (-2, 2)])
 _HIGHER_ORDER_STARTS = np.array(2 * list(itertools.product((0, -1.5), (0.3, 0.6, 0.9))))
 _TIGHT_STARTS = np.array(list(itertools.product((0, 0.7), (0.4, 0.7), (0, -0.8, -1.5))))
 
+Starts = Sequence[Floats | list[float]]
 
-def _mean_delay(thetas: Floats) -> Floats:
+
+def _mean_delay(theta: Sequence[float]) -> float:
     """The delay that the minor dynamics add, as the loop feels it."""
-    minor = np.minimum(thetas[..., p.SECOND_LAG], thetas[..., p.LAG])
-    return np.asarray(np.exp(minor) / 2 + np.exp(thetas[..., p.INVERSE]))
+    return math.exp(min(theta[p.SECOND_LAG], theta[p.LAG])) / 2 + math.exp(theta[p.INVERSE])
 
 
 class Explorer:
@@ -67,7 +68,7 @@ class Explorer:
                 thetas[at, p.DELAY] = means[p.DELAY]
         return thetas
 
-    def add(self, shape: Shape, starts: Sequence[Floats], *, patient: bool = False) -> Fit:
+    def add(self, shape: Shape, starts: Starts, *, patient: bool = False) -> Fit:
         """Fit a shape, and keep the result unless an earlier one was better."""
         rival = self.best.misfit if self.fits else math.inf
         fit = self.fitter.fit(shape, self._carried(shape, np.array(starts)), rival, patient)
@@ -131,7 +132,8 @@ class Explorer:
         slopes, minors = _HIGHER_ORDER_STARTS.T
         thetas = np.repeat(self._carried(shape, noises), len(slopes) // 2, axis=0)
         thetas[:, shape.process[len(FIRST_ORDER) :]] = (minors * thetas[:, p.LAG])[:, None]
-        thetas[:, p.SLOPE] += slopes - np.log1p(_mean_delay(thetas) / thetas[:, p.DELAY])
+        later = [_mean_delay(theta) / theta[p.DELAY] for theta in thetas.tolist()]
+        thetas[:, p.SLOPE] += slopes - np.log1p(later)
         return thetas
 
     def _tight_starts(self, shape: Shape) -> Floats:
@@ -171,7 +173,7 @@ class Explorer:
                 if neighbour not in self.fits:
                     self.add(neighbour, starts)
 
-    def _neighbours(self, fit: Fit, promising: bool) -> Iterator[tuple[Shape, list[Floats]]]:
+    def _neighbours(self, fit: Fit, promising: bool) -> Iterator[tuple[Shape, Starts]]:
         shape, theta = fit.shape, fit.theta
         for cell in (self._knowledge.cell_of(theta[p.DELAY]), shape.cell - 1, shape.cell + 1):
             if 0 <= cell < self._knowledge.delays.size:
@@ -185,18 +187,19 @@ class Explorer:
             if len(set(process) ^ set(shape.process)) == 1 or fit is self.best:
                 yield self._recast(fit, process)
 
-    def _recast(self, fit: Fit, process: tuple[int, ...]) -> tuple[Shape, list[Floats]]:
+    def _recast(self, fit: Fit, process: tuple[int, ...]) -> tuple[Shape, Starts]:
         """Another kind of process with the same delay in all, dead time and minor lags together."""
-        total = fit.theta[p.DELAY] + _mean_delay(fit.theta)
-        starts = np.array([fit.theta] * len(_MINOR_SHARES))
-        for minor, sizes in ((p.SECOND_LAG, _MINOR_SHARES), (p.INVERSE, _MINOR_SHARES / 2)):
-            if minor not in process:
-                starts[:, minor] = ABSENT[minor]
-            elif minor not in fit.shape.process:
-                starts[:, minor] = np.log(sizes * total)
-        starts[:, p.DELAY] = np.maximum(1.0, total - _mean_delay(starts))
-        cell = self._knowledge.cell_of(starts[1, p.DELAY])
-        return fit.shape._replace(process=process, cell=cell), list(starts)
+        starts = [fit.theta.tolist() for _ in _MINOR_SHARES]
+        total = starts[0][p.DELAY] + _mean_delay(starts[0])
+        for start, share in zip(starts, _MINOR_SHARES, strict=True):
+            for minor, size in ((p.SECOND_LAG, share), (p.INVERSE, share / 2)):
+                if minor not in process:
+                    start[minor] = ABSENT.item(minor)
+                elif minor not in fit.shape.process:
+                    start[minor] = math.log(size * total)
+            start[p.DELAY] = max(1.0, total - _mean_delay(start))
+        cell = self._knowledge.cell_of(starts[1][p.DELAY])
+        return Shape(fit.shape.sign, process, fit.shape.noise, cell), starts
 
 
 def noise_fits(fitter: Fitter, log_lag: float = 3.0) -> dict[tuple[int, ...], Fit]:

@@ -1,5 +1,6 @@
 """Fitting one shape by prediction error, and weighing it by Laplace's approximation."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from loopwright_models.arrays import Floats
 from loopwright_models.identify import descent as d
 from loopwright_models.identify import prediction as p
 from loopwright_models.identify.candidates import Knowledge, Shape
+from loopwright_models.identify.misfit import all_squares
 
 _MAX_ITERATIONS = 30
 _INVERSE_EXCESS = 0.2  # in the logarithm of its time over the lags
@@ -71,7 +73,7 @@ class Fitter:
             doubt=float(doubt),
             trials=np.zeros((2 * lanes.WIDTH, p.PARAMETERS)),
             held=np.zeros((len(data.traits), p.NUISANCE_ROWS)),
-            rows=lanes.zeros(2, data.y.size),
+            rows=lanes.zeros(2, data.y.size + 2 * len(data.traits)),
             products=lanes.zeros(2 * lanes.WIDTH, 2),
             work=np.zeros((d.FACTOR + p.PARAMETERS, p.PARAMETERS)),
         )
@@ -79,7 +81,7 @@ class Fitter:
     def misfits(self, thetas: Floats, sign: float) -> Floats:
         """Minus the log likelihood of each parameter vector."""
         squares = np.empty(len(thetas) + lanes.WIDTH)
-        p.all_squares(self.data, np.ascontiguousarray(thetas), sign, squares)
+        all_squares(self.data, np.ascontiguousarray(thetas), sign, squares)
         return np.asarray(self.samples / 2 * np.log(squares[: len(thetas)] + self._desk.floor))
 
     def variance(self, misfit: float) -> float:
@@ -89,14 +91,17 @@ class Fitter:
     def errors(self, fit: Fit) -> Floats:
         """The weighted prediction errors, stretch after stretch."""
         self.fit(fit.shape, fit.theta[None], iterations=0)
-        return np.array(self._desk.rows[0, :, 0])
+        return np.array(self._desk.rows[0, : self.data.y.size, 0])
 
     def scores(self, fit: Fit) -> Floats:
         """Each sample's share in the misfit's slope, a row a free parameter."""
         errors, free = self.errors(fit), np.flatnonzero(fit.prior[d.FREE])
-        changes = np.hstack(list(self._desk.rows[:, :, 1:]))[:, : free.size].T
+        entries = np.hstack(list(self._desk.rows[:, :, 1:]))[:, : free.size]
+        changes, along = entries[: errors.size], entries[errors.size :].reshape(-1, 2, free.size)
+        for made_up, edges in zip(along, itertools.pairwise(self.data.edges), strict=True):
+            changes[slice(*edges)] -= self.data.effects[slice(*edges)] @ made_up
         scales = self._desk.work[d.PROBE, free, None] * self.variance(fit.misfit)
-        return np.asarray(changes * errors / scales)
+        return np.asarray(changes.T * errors / scales)
 
     def fit(
         self,
