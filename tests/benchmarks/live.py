@@ -1,8 +1,8 @@
 """A whole plant on one agent: `python -m tests.benchmarks.live --protocol mqtt --loops 2000`.
 
 `loopwright run` starts on full 4-hour windows, with its console and an MQTT output. All loops send
-pv and op in the same instant of each second. The first interval is the cold round, in which no
-assessment has an earlier one to start from. `/metrics` is scraped every 15 s.
+pv and op in the same instant of each second. The run is cold until every loop has been assessed
+once, and warm after that. `/metrics` is scraped every 15 s.
 """
 
 import argparse
@@ -26,6 +26,7 @@ from tests.support.mosquitto import Broker
 from tests.support.waiting import wait_for
 
 _LAG = 'event_loop_lag_seconds_bucket{le="'
+_LATE = "assessments_late_total"
 _SCRAPE = 15.0
 _SPARE_SCANS = 900
 _DRAIN = 5.0
@@ -92,6 +93,7 @@ def usage(first, last):
     parts = ("agent", "workers", "servers", "publisher")
     return {f"{part}_cpu": (last[part] - first[part]) / seconds for part in parts} | {
         "assessments": int(made),
+        "late": int(last["metrics"][_LATE] - first["metrics"][_LATE]),
         "cpu_an_assessment": (last["workers"] - first["workers"]) / max(made, 1),
         "written_megabytes_an_hour": 3600 * (last["written"] - first["written"]) / seconds,
     }
@@ -99,7 +101,7 @@ def usage(first, last):
 
 def examine_state(config_file, loops, scans, began, ended):
     """The samples that the saved windows hold, and the waits that the saved trend shows."""
-    config, kept, cold, warm = load_config(config_file), 0, [], []
+    config, kept, times = load_config(config_file), 0, []
     verdicts, unassessed = Counter(), 0
     with closing(sqlite3.connect(config.state_dir / "loopwright.db")) as database:
         for loop, settings in zip(loops, config.loops, strict=True):
@@ -110,15 +112,15 @@ def examine_state(config_file, loops, scans, began, ended):
             query = "SELECT kept, verdict FROM history WHERE loop = ? ORDER BY kept"
             rows = database.execute(query, (loop.name,)).fetchall()
             # A wait that the end cut short counts for as long as it had lasted.
-            first, *later = np.diff([began, *(row[0] for row in rows), ended])
-            cold.append(first)
-            warm += later if len(rows) > 1 or sum(later) > settings.interval else []
+            times.append(np.array([*(row[0] for row in rows), ended]))
             verdicts.update(row[1] for row in rows[-1:])
             unassessed += not rows
+    turn = max(each[0] for each in times)
+    warm = np.concatenate([np.diff(each[each >= turn]) for each in times])
     return {
         "samples_sent": 2 * len(loops) * (scans.stop - scans.start),
         "samples_kept": kept,
-        "longest_cold_wait": max(cold),
+        "longest_cold_wait": turn - began,
         "longest_warm_wait": max(warm, default=None),
         "never_assessed": unassessed,
         "verdicts": dict(verdicts),
@@ -164,17 +166,17 @@ def measure(options, folder, stack):
     agent.process.terminate()
     wait_for(lambda: agent.process.poll() is not None, agent.log)
 
-    turn = min(seen[1:], key=lambda each: abs(each["time"] - began - options.interval))
+    state = examine_state(agent.config, loops, slice(first_scan, scanner.scan), began, ended)
+    turn = next((each for each in seen if each["time"] > began + state["longest_cold_wait"]), end)
     return vars(options) | {
         "workers": int(end["metrics"]["workers"]),
         "start_seconds": began - launched,
-        **examine_state(agent.config, loops, slice(first_scan, scanner.scan), began, ended),
+        **state,
         "lag_p99_ms": lag_bound(start, end, 0.99),
         "lag_max_ms": 1000 * end["metrics"]["event_loop_longest_lag_seconds"],
         **{key: max(each[key] for each in seen) for key in ("rss", "pss", "agent_rss")},
         "cold": usage(start, turn),
         "warm": usage(turn, end) if turn is not end else None,
-        "late": int(end["metrics"]["assessments_late_total"]),
         "superseded": int(end["metrics"]["assessments_superseded_total"]),
         "failures": int(end["metrics"]["assessment_failures_total"]),
         "data_alarms": len(agent.events("no current data")),
@@ -197,7 +199,7 @@ def rows(figures):
     for name in ("cold", "warm"):
         if used := figures[name]:
             for label, form in {
-                "assessments": "{assessments:,} at {cpu_an_assessment:.3f} s of CPU",
+                "assessments": "{assessments:,} at {cpu_an_assessment:.3f} s of CPU, {late:,} late",
                 "cores used": "agent {agent_cpu:.3f}, workers {workers_cpu:.3f}",
                 "cores of peers": "servers {servers_cpu:.3f}, publisher {publisher_cpu:.3f}",
                 "written to disk": "{written_megabytes_an_hour:,.0f} MB an hour",
@@ -206,7 +208,7 @@ def rows(figures):
         if (wait := figures[f"longest_{name}_wait"]) is not None:
             yield f"{name.title()}: longest wait of a loop", f"{wait:.0f} s", interval
     yield row("Loops never assessed", "{never_assessed}", "0")
-    yield row("Assessments late, superseded, failed", "{late}, {superseded}, {failures}", "0")
+    yield row("Assessments superseded, failed", "{superseded}, {failures}", "0")
     yield row("Loops that lost their data", "{data_alarms}", "0")
     yield row("From launch to listening", "{start_seconds:.0f} s")
     yield row("Database", "{database_megabytes:,.0f} MB")
