@@ -20,7 +20,7 @@ PARTS = {
     "identify": ["speed_identify"],
     "assess": ["speed_assess"],
     "start": ["speed_start"],
-    "mqtt": ["live", "--protocol", "mqtt", "--loops", "2000", "--minutes", "22"],
+    "mqtt": ["live", "--protocol", "mqtt", "--loops", "2000", "--minutes", "35"],
     "opcua": ["live", "--protocol", "opcua", "--loops", "1000"],
     "scaling": ["live", "--protocol", "mqtt", "--loops", "200"],
     "small": ["live", "--protocol", "mqtt", "--loops", "100"],

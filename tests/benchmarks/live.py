@@ -2,7 +2,8 @@
 
 `loopwright run` starts on full 4-hour windows, with its console and an MQTT output. All loops send
 pv and op in the same instant of each second. The run is cold until every loop has been assessed
-once, and warm after that. `/metrics` is scraped every 15 s.
+once, and warm after that. A backlog from the cold round takes a few more to even out, so the last
+interval is also shown alone. `/metrics` is scraped every 15 s.
 """
 
 import argparse
@@ -95,11 +96,12 @@ def usage(first, last):
         "assessments": int(made),
         "late": int(last["metrics"][_LATE] - first["metrics"][_LATE]),
         "cpu_an_assessment": (last["workers"] - first["workers"]) / max(made, 1),
+        "rss_growth": last["rss"] - first["rss"],
         "written_megabytes_an_hour": 3600 * (last["written"] - first["written"]) / seconds,
     }
 
 
-def examine_state(config_file, loops, scans, began, ended):
+def examine_state(config_file, loops, scans, began, lately, ended):
     """The samples that the saved windows hold, and the waits that the saved trend shows."""
     config, kept, times = load_config(config_file), 0, []
     verdicts, unassessed = Counter(), 0
@@ -117,11 +119,13 @@ def examine_state(config_file, loops, scans, began, ended):
             unassessed += not rows
     turn = max(each[0] for each in times)
     warm = np.concatenate([np.diff(each[each >= turn]) for each in times])
+    last = np.concatenate([np.diff(each)[each[1:] >= lately] for each in times])
     return {
         "samples_sent": 2 * len(loops) * (scans.stop - scans.start),
         "samples_kept": kept,
         "longest_cold_wait": turn - began,
         "longest_warm_wait": max(warm, default=None),
+        "longest_last_wait": max(last, default=None),
         "never_assessed": unassessed,
         "verdicts": dict(verdicts),
     }
@@ -166,7 +170,9 @@ def measure(options, folder, stack):
     agent.process.terminate()
     wait_for(lambda: agent.process.poll() is not None, agent.log)
 
-    state = examine_state(agent.config, loops, slice(first_scan, scanner.scan), began, ended)
+    lately = min(seen[:-1], key=lambda each: abs(ended - options.interval - each["time"]))
+    scans = slice(first_scan, scanner.scan)
+    state = examine_state(agent.config, loops, scans, began, lately["time"], ended)
     turn = next((each for each in seen if each["time"] > began + state["longest_cold_wait"]), end)
     return vars(options) | {
         "workers": int(end["metrics"]["workers"]),
@@ -177,6 +183,7 @@ def measure(options, folder, stack):
         **{key: max(each[key] for each in seen) for key in ("rss", "pss", "agent_rss")},
         "cold": usage(start, turn),
         "warm": usage(turn, end) if turn is not end else None,
+        "last": usage(lately, end),
         "superseded": int(end["metrics"]["assessments_superseded_total"]),
         "failures": int(end["metrics"]["assessment_failures_total"]),
         "data_alarms": len(agent.events("no current data")),
@@ -196,12 +203,13 @@ def rows(figures):
     yield row("Event-loop lag, longest", "{lag_max_ms:.0f} ms")
     yield row("Memory of all processes, RSS", "{rss:,.0f} MB; agent {agent_rss:,.0f} MB", limit)
     yield row("Memory of all processes, PSS", "{pss:,.0f} MB", limit)
-    for name in ("cold", "warm"):
+    for name in ("cold", "warm", "last"):
         if used := figures[name]:
             for label, form in {
                 "assessments": "{assessments:,} at {cpu_an_assessment:.3f} s of CPU, {late:,} late",
                 "cores used": "agent {agent_cpu:.3f}, workers {workers_cpu:.3f}",
                 "cores of peers": "servers {servers_cpu:.3f}, publisher {publisher_cpu:.3f}",
+                "change of RSS": "{rss_growth:+.0f} MB",
                 "written to disk": "{written_megabytes_an_hour:,.0f} MB an hour",
             }.items():
                 yield f"{name.title()}: {label}", form.format(**used), ""
@@ -218,7 +226,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--protocol", choices=["mqtt", "opcua"], default="mqtt")
     parser.add_argument("--loops", type=int, default=2000)
-    parser.add_argument("--minutes", type=float, default=10, help="two intervals show both rounds")
+    parser.add_argument("--minutes", type=float, default=14)
     parser.add_argument("--interval", type=float, default=300)
     parser.add_argument("--workers", type=int, help="the agent's own default if not given")
     parser.add_argument("--json", action="store_true")
