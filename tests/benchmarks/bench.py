@@ -23,6 +23,7 @@ PARTS = {
     "mqtt": ["live", "--protocol", "mqtt", "--loops", "2000", "--minutes", "35"],
     "opcua": ["live", "--protocol", "opcua", "--loops", "1000"],
     "scaling": ["live", "--protocol", "mqtt", "--loops", "200"],
+    "dask": ["live", "--protocol", "mqtt", "--loops", "200", "--dask"],
     "small": ["live", "--protocol", "mqtt", "--loops", "100"],
     "week": ["live_week"],
 }

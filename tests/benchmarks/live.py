@@ -22,7 +22,8 @@ import psutil
 from loopwright.config.load import load_config
 from tests.benchmarks import live_rig as rig
 from tests.benchmarks.live_plant import ROLES, WINDOW, fill_windows, saved_values, simulate
-from tests.support.agent import Agent, loop_table, write_config
+from tests.support.agent import Agent, loop_table, table, write_config
+from tests.support.cluster import DaskCluster
 from tests.support.mosquitto import Broker
 from tests.support.waiting import wait_for
 
@@ -61,12 +62,16 @@ class Scanner(threading.Thread):
         self.join()
 
 
-def observe(agent, probe, peers):
+def observe(agent, probe, peers, dask):
+    """`dask` is a scheduler and its worker, or nothing."""
+    remote = [process for worker in dask[1:] for process in (worker, *rig.children(worker))]
     return {
         "time": time.time(),
         "metrics": probe.metrics(),
         "agent": rig.cpu_seconds(agent.process),
-        "workers": rig.cpu_seconds(*rig.children(agent.process)),
+        "workers": rig.cpu_seconds(*rig.children(agent.process), *remote),
+        "scheduler": rig.cpu_seconds(*dask[:1]),
+        "traffic": psutil.net_io_counters(pernic=True)["lo"].bytes_sent / rig.MEGABYTE,
         "servers": rig.cpu_seconds(*peers),
         "publisher": time.process_time(),
         "written": psutil.Process(agent.process.pid).io_counters().write_bytes / rig.MEGABYTE,
@@ -91,11 +96,12 @@ def usage(first, last):
     made = (
         last["metrics"]["assessment_seconds_count"] - first["metrics"]["assessment_seconds_count"]
     )
-    parts = ("agent", "workers", "servers", "publisher")
+    parts = ("agent", "workers", "scheduler", "servers", "publisher")
     return {f"{part}_cpu": (last[part] - first[part]) / seconds for part in parts} | {
         "assessments": int(made),
         "late": int(last["metrics"][_LATE] - first["metrics"][_LATE]),
         "cpu_an_assessment": (last["workers"] - first["workers"]) / max(made, 1),
+        "megabytes_a_second": (last["traffic"] - first["traffic"]) / seconds,
         "rss_growth": last["rss"] - first["rss"],
         "written_megabytes_an_hour": 3600 * (last["written"] - first["written"]) / seconds,
     }
@@ -143,7 +149,11 @@ def measure(options, folder, stack):
         sender = rig.OpcUaSender(folder, tags)
     stack.callback(sender.stop)
     probe = rig.Probe(broker, options.workers)
-    tables = sender.connection + probe.tables
+    tables, dask = sender.connection + probe.tables, []
+    if options.dask:
+        stack.callback((cluster := DaskCluster(folder)).stop)
+        dask = [cluster.start().scheduler, cluster.add_worker()]
+        tables += table("workers", scheduler=cluster.address)
     for loop in loops:
         tags = {role: sender.address(f"{loop.name}/{role}") for role in ROLES}
         tables += loop_table(
@@ -160,10 +170,10 @@ def measure(options, folder, stack):
     began, first_scan = time.time(), scanner.scan
     agent.wait_for(probe.metrics)
     peers = [broker.process, *sender.servers]
-    seen = [observe(agent, probe, peers)]
+    seen = [observe(agent, probe, peers, dask)]
     while (left := began + seconds - time.time()) > 0:
         time.sleep(min(left, _SCRAPE))
-        seen.append(observe(agent, probe, peers))
+        seen.append(observe(agent, probe, peers, dask))
     scanner.stop()
     ended, start, end = time.time(), seen[0], seen[-1]
     time.sleep(_DRAIN)
@@ -209,6 +219,8 @@ def rows(figures):
                 "assessments": "{assessments:,} at {cpu_an_assessment:.3f} s of CPU, {late:,} late",
                 "cores used": "agent {agent_cpu:.3f}, workers {workers_cpu:.3f}",
                 "cores of peers": "servers {servers_cpu:.3f}, publisher {publisher_cpu:.3f}",
+                "cores of a Dask scheduler": "{scheduler_cpu:.4f}",
+                "traffic on loopback": "{megabytes_a_second:.3f} MB a second",
                 "change of RSS": "{rss_growth:+.0f} MB",
                 "written to disk": "{written_megabytes_an_hour:,.0f} MB an hour",
             }.items():
@@ -228,7 +240,9 @@ def main():
     parser.add_argument("--loops", type=int, default=2000)
     parser.add_argument("--minutes", type=float, default=14)
     parser.add_argument("--interval", type=float, default=300)
-    parser.add_argument("--workers", type=int, help="the agent's own default if not given")
+    pool = parser.add_mutually_exclusive_group()
+    pool.add_argument("--workers", type=int, help="the agent's own default if not given")
+    pool.add_argument("--dask", action="store_true", help="assess on a Dask worker with one thread")
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
     with ExitStack() as stack:
