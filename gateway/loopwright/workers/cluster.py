@@ -227,8 +227,11 @@ async def _mismatch(asking_for_build: Any) -> str:
 
 def _load_dask(settings: WorkerSettings) -> Callable[[], Any]:
     """All that is slow or reads files, for a thread to do. Gives what makes a client."""
+    import dask
     from distributed import Client, Security, versions
 
+    # For debugging, Dask would keep the last 1,000 messages that it sent, each with a whole window.
+    dask.config.set({"distributed.admin.low-level-log-length": 0})
     # We tell of outages and versions ourselves, once, where Dask would print tracebacks and tables.
     for name in ("distributed", "distributed.client", "distributed.gc", "tornado.application"):
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)

@@ -1,11 +1,13 @@
 """The command and the agent on a real Dask scheduler with two workers, all on loopback."""
 
 import asyncio
+import gc
 import json
 import os
 import shutil
 import sys
 import time
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -60,6 +62,20 @@ async def pool(cluster):
 async def run(pool, task, deadline=None):
     async with asyncio.timeout(PATIENCE), pool.borrow() as worker:
         return await worker.run(task, deadline)
+
+
+async def test_jobs_that_are_done_take_no_memory(pool):
+    size = 1_000_000
+    await run(pool, partial(len, b""))
+    tracemalloc.start()
+    try:
+        for _ in range(20):
+            assert await run(pool, partial(len, bytes(size))) == size
+        gc.collect()
+        held, _ = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert held < 8 * size
 
 
 def stall_a_worker(cluster):
