@@ -65,7 +65,7 @@ async def run(pool, task, deadline=None):
 
 
 async def test_jobs_that_are_done_take_no_memory(pool):
-    size = 1_000_000
+    size = 400_000  # like a window; Dask keeps no message of a megabyte or more
     await run(pool, partial(len, b""))
     tracemalloc.start()
     try:
