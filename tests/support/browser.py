@@ -1,6 +1,7 @@
 """Real Chromium, which notes every error that a page logs and every address that it asks for."""
 
 import contextlib
+import re
 import shutil
 
 from playwright.async_api import async_playwright, expect
@@ -8,6 +9,7 @@ from playwright.async_api import async_playwright, expect
 from tests.support.waiting import PATIENCE, need_peer
 
 _QUIET = ("--disable-background-networking", "--disable-component-update", "--disable-quic")
+_REFUSAL = re.compile(r"/api/commands: .* status of 409")
 expect.set_options(timeout=1000 * PATIENCE / 3)
 
 
@@ -20,8 +22,8 @@ class Browser:
         """A page with cookies of its own."""
         page = await self._browser.new_page(base_url=self.url)
         page.set_default_timeout(1000 * PATIENCE / 3)
-        page.on("console", lambda line: line.type == "error" and self.errors.append(line.text))
-        page.on("pageerror", lambda error: self.errors.append(str(error)))
+        page.on("console", self._note)
+        page.on("pageerror", lambda error: self.errors.append(error.stack or str(error)))
         page.on("dialog", lambda dialog: self.errors.append(f"a script said {dialog.message}"))
         page.on("request", lambda request: self.requests.append(request.url))
         await page.goto(path or "/")
@@ -33,8 +35,14 @@ class Browser:
             await expect(page.get_by_role("button", name="Log out")).to_be_visible()
         return page
 
-    def assert_quiet(self):
-        assert self.errors == []
+    def _note(self, line):
+        if line.type == "error":
+            self.errors.append(f"{line.location['url']}: {line.text}")
+
+    def assert_quiet(self, refused=0):
+        """Chromium logs each command that the agent has `refused` as an error, too."""
+        refusals = [each for each in self.errors if _REFUSAL.search(each)]
+        assert len(self.errors) == len(refusals) == refused, f"{refused} refused: {self.errors}"
         assert self.requests
         assert [url for url in self.requests if not url.startswith((self.url, "data:"))] == []
 

@@ -28,8 +28,9 @@ def demo_in(folder, *loops):
     finally:
         demo.terminate()
         status = demo.wait(60)
-    assert status == 0
-    assert "Traceback" not in path.read_text()
+    _, traceback, rest = path.read_text().partition("Traceback")
+    assert not traceback, rest[:4000]
+    assert status == 0, f"it ended with {status}"
     assert not Path(printed(path, "Configuration")).parent.exists()
 
 

@@ -14,7 +14,7 @@ from loopwright.assessment.result import Recommendation, Result, WritePlan
 from loopwright.config.load import load_config
 from loopwright.retune.record import Evidence, same
 from loopwright.store.journal import Journal
-from loopwright.workers.tasks import LiveOutcome
+from loopwright.workers.tasks import LiveOutcome, front
 
 OLD = {"k1": 2.0, "k2": -1.85, "k3": 0.0}
 NEW = {"k3": 0.7, "k2": -5.1, "k1": 4.6}
@@ -50,6 +50,8 @@ class ScriptedPool:
     async def run(self, task=None):
         if task is None:
             await asyncio.Event().wait()
+        if task.func is front:
+            return ()
         [job] = task.args
         series = job.snapshot.series
         gains = {

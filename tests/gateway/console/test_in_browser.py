@@ -79,3 +79,46 @@ async def test_a_confirmation_is_for_one_offer_and_a_lost_link_is_shown(plant, t
         async with with_console(plant, tmp_path, users=False, port=port, login_to_read=True):
             await expect(page.get_by_text("Your login has ended")).to_be_visible()
     assert not trail(tmp_path, action="approve", outcome="refused")
+
+
+async def test_an_approval_that_arrives_too_late_is_refused_and_says_so(plant, tmp_path):
+    async with with_console(plant, tmp_path) as agent, chromium(agent.url) as browser:
+
+        async def overtake(route):
+            reweigh = {"loop": "A", "action": "reweigh", "weight": 1}
+            await agent.web.post("/api/commands", json=reweigh, auth=("eng", PASSWORD))
+            await route.continue_()
+
+        page = await browser.open("/loop?name=A", ("op", PASSWORD))
+        await page.route("**/api/commands", overtake)
+        await page.get_by_role("button", name="Approve…").click()
+        async with page.expect_response("**/api/commands") as answer:
+            await page.get_by_text("Write these gains").click()
+        assert (await answer.value).status == 409
+        await expect(page.get_by_role("dialog")).to_contain_text("This no longer stands")
+        await expect(page.get_by_text("Write these gains")).to_be_disabled()
+        browser.assert_quiet(refused=1)
+    assert len(trail(tmp_path, action="approve", outcome="refused")) == 1
+    assert not trail(tmp_path, action="write")
+
+
+async def test_a_slider_that_was_moved_stays_until_its_weight_is_sent(plant, tmp_path):
+    async with with_console(plant, tmp_path) as agent, chromium(agent.url) as browser:
+        page = await browser.open("/loop?name=A", ("eng", PASSWORD))
+        slider, panel = page.get_by_label("Weight", exact=True), page.locator("#weight")
+
+        async def another_chooses(weight):
+            reweigh = {"loop": "A", "action": "reweigh", "weight": weight}
+            await agent.web.post("/api/commands", json=reweigh, auth=("eng", PASSWORD))
+            await expect(panel).to_contain_text(f"has chosen {weight},")
+
+        await another_chooses(0.2)
+        assert await slider.input_value() == "0.2"
+        await slider.fill("0.8")
+        await another_chooses(0.3)
+        assert await slider.input_value() == "0.8"
+        await page.get_by_text("Recommend at this weight").click()
+        await expect(panel).to_contain_text("has chosen 0.8,")
+        await another_chooses(0.4)
+        await expect(slider).to_have_value("0.4")
+        browser.assert_quiet()

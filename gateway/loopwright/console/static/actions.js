@@ -8,7 +8,7 @@ const answer = document.getElementById("answer");
 const loop = () => document.getElementById("loop").dataset;
 let answerTimer;
 let frontAsked = false;
-let weightShown;
+let weightPicked;
 
 function tell(text, refused) {
   Object.assign(answer, { textContent: text, hidden: false, className: refused ? "refused" : "" });
@@ -43,7 +43,7 @@ async function command(fields, form) {
     tell(reason, !ok);
   }
   await refresh();
-  if (fields.action === "reweigh") weightShown = undefined;
+  if (fields.action === "reweigh") weightPicked = undefined;
   afterUpdate();
 }
 
@@ -77,8 +77,8 @@ function filter(form) {
 function afterUpdate() {
   const slider = document.querySelector("#reweigh input");
   if (slider) {
-    // Once touched, an input no longer follows the page.
-    if (slider.defaultValue !== weightShown) slider.value = weightShown = slider.defaultValue;
+    // New advice must not move the slider between the pick and the click that sends it.
+    slider.value = weightPicked ?? slider.defaultValue;
     slider.nextElementSibling.value = Number(slider.value).toFixed(2);
   }
   if (!frontAsked && page.querySelector("[data-wants-front]")) askForFront();
@@ -118,6 +118,7 @@ dialog.addEventListener("keydown", (event) => {
 });
 
 document.addEventListener("input", (event) => {
+  if (event.target.closest("#reweigh")) weightPicked = event.target.value;
   const form = event.target.closest("#filter");
   if (form) filter(form);
   else afterUpdate();
