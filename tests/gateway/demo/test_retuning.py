@@ -9,6 +9,7 @@ import pytest
 from asyncua import Client, ua
 
 from tests.support.demo import demo_in, printed
+from tests.support.recordings import CASCADE, SINGLE, gain_tags, true_variance
 from tests.support.rig import secure_client
 from tests.support.waiting import PATIENCE
 
@@ -58,7 +59,9 @@ async def gains_in(plant, loop, names):
     return await plant.read_values(nodes)
 
 
-async def mend(operator, plant, loop, names):
+async def mend(operator, plant, unit):
+    loop, names = unit.name, [role.upper() for role in gain_tags(unit)]
+    variance = true_variance(unit.model, unit.gains)
     event = await operator.condition(loop, "degraded", True)
     condition = operator.client.get_node(event.NodeId)
     await condition.call_method(ACKNOWLEDGE, event.EventId, ua.LocalizedText("seen"))
@@ -70,8 +73,12 @@ async def mend(operator, plant, loop, names):
             await operator.until(loop, "retune", lambda retune: retune["state"] != "writing")
             assert await gains_in(plant, loop, names) == advice["gains"]
             end = await operator.until(loop, "retune", lambda retune: retune["outcome"])
-            assert (end["outcome"], end["improvement"] > 0) == ("kept", True), end
-            print(loop, end["reason"])
+            assert end["outcome"] == "kept", end
+            # One short probation in twelve shows a rise on the slow cascade, by chance alone.
+            assert end["improvement"] > 0 or "within its scatter" in end["reason"], end
+            earlier, variance = variance, true_variance(unit.model, advice["gains"])
+            assert variance < earlier, advice
+            print(loop, end["reason"], f"True ratio: {variance / earlier:.2f}")
         await asyncio.sleep(0.1)
     await operator.condition(loop, "degraded", False)
     after = await operator.until(loop, "result", lambda result: result["verdict"] == "good")
@@ -106,8 +113,8 @@ async def test_from_alarm_to_recovery_and_back_from_a_wrong_retune(screen, tmp_p
         )
         try:
             async with asyncio.timeout(2 * PATIENCE), asyncio.TaskGroup() as group:
-                group.create_task(mend(operator, plant, "TIC-101", ("K1", "K2", "K3")))
-                group.create_task(mend(operator, plant, "TIC-201", ("K4", "K5", "K6")))
+                group.create_task(mend(operator, plant, SINGLE))
+                group.create_task(mend(operator, plant, CASCADE))
                 group.create_task(spoil(operator, plant, "TIC-401"))
         finally:
             print(screen.read_text()[-2500:])
