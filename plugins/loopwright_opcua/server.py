@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import importlib
+import os
 import socket
 from importlib.metadata import version
 from typing import Any, NoReturn
@@ -36,7 +37,12 @@ def probe_port(endpoint: str) -> None:
     host = parts.hostname or ""
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        socket.create_server((host, parts.port), family=family).close()
+        # It must not listen, or a client that waits for the server takes it to be up.
+        with socket.socket(family) as probe:
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, os.name == "posix")
+            if family == socket.AF_INET6:
+                probe.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, True)
+            probe.bind((host, parts.port))
     except OSError as error:
         if error.errno == errno.EADDRINUSE:
             raise PortInUseError(

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import shutil
+import socket
 from types import SimpleNamespace
 
 import pytest
@@ -14,7 +15,7 @@ from loopwright_opcua.output import OpcUaOutput
 from loopwright_opcua.source import OpcUaSource
 from tests.support.links import create, listening, report
 from tests.support.node_server import node_client
-from tests.support.waiting import eventually, free_port
+from tests.support.waiting import eventually, free_port, is_listening
 
 AWKWARD = "2:a/b;s=ü <i>"
 
@@ -97,3 +98,14 @@ async def test_a_port_in_use_is_explained(tmp_path, checking):
 
 def test_it_listens_on_loopback_unless_told_otherwise():
     assert OpcUaOutput.settings_model().endpoint.startswith("opc.tcp://127.0.0.1:")
+
+
+async def test_a_port_that_has_once_answered_goes_on_answering(endpoint, tmp_path, monkeypatch):
+    listeners, listen = set(), socket.socket.listen
+    monkeypatch.setattr(
+        socket.socket, "listen", lambda self, *queue: listeners.add(self) or listen(self, *queue)
+    )
+    output = create(OpcUaOutput, tmp_path, endpoint=endpoint, security="none")
+    async with opened(output, output.open([])):
+        assert is_listening(int(endpoint.rpartition(":")[2]))
+        assert [each.fileno() >= 0 for each in listeners] == [True]
