@@ -118,7 +118,7 @@ class OpcUaOutput:
     async def _check_port(self) -> None:
         """The port is free, or else taken by an agent that is running."""
         try:
-            await asyncio.to_thread(probe_port, self._settings.endpoint)
+            await probe_port(self._settings.endpoint)
         except PortInUseError:
             with contextlib.suppress(OSError, UaError):
                 found = await Client(self._settings.endpoint).connect_and_get_server_endpoints()

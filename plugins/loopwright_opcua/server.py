@@ -3,7 +3,6 @@
 import asyncio
 import errno
 import importlib
-import os
 import socket
 from importlib.metadata import version
 from typing import Any, NoReturn
@@ -31,18 +30,17 @@ class PortInUseError(LinkError):
     """Something listens there already."""
 
 
-def probe_port(endpoint: str) -> None:
-    """Raise LinkError unless the endpoint can be listened on. Blocks."""
+async def probe_port(endpoint: str) -> None:
+    """Raise LinkError unless the endpoint can be listened on."""
     parts = urlsplit(endpoint)
     host = parts.hostname or ""
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
         # It must not listen, or a client that waits for the server takes it to be up.
-        with socket.socket(family) as probe:
-            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, os.name == "posix")
-            if family == socket.AF_INET6:
-                probe.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, True)
-            probe.bind((host, parts.port))
+        probe = await asyncio.get_running_loop().create_server(
+            asyncio.Protocol, host, parts.port or 0, family=family, start_serving=False
+        )
+        probe.close()
     except OSError as error:
         if error.errno == errno.EADDRINUSE:
             raise PortInUseError(
@@ -62,7 +60,7 @@ async def build_server(
     login: Login | None = None,
 ) -> Server:
     """A server that is ready for nodes, and then for `start`. Only a secure one takes logins."""
-    await asyncio.to_thread(probe_port, endpoint)
+    await probe_port(endpoint)
     await asyncio.to_thread(  # large enough to stall the event loop
         importlib.import_module, "asyncua.server.standard_address_space.standard_address_space"
     )
