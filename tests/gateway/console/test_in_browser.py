@@ -13,6 +13,12 @@ from tests.support.waiting import eventually
 MARKUP = "<img src=x onerror=alert(1)><b>\"'&amp;</script>"
 
 
+async def reweigh(agent, weight):
+    """As an engineer elsewhere would. It withdraws the offer."""
+    command = {"loop": "A", "action": "reweigh", "weight": weight}
+    await agent.web.post("/api/commands", json=command, auth=("eng", PASSWORD))
+
+
 async def test_markup_stays_text_and_a_viewer_cannot_approve(plant, tmp_path):
     keys = {"description": MARKUP, "area": MARKUP, "pv_unit": "<b>x</b>"}
     async with (
@@ -58,8 +64,7 @@ async def test_a_confirmation_is_for_one_offer_and_a_lost_link_is_shown(plant, t
             dialog, write = page.get_by_role("dialog"), page.get_by_text("Write these gains")
             await page.get_by_role("button", name="Approve…").click()
             await expect(dialog).to_contain_text(await agent.offer())
-            reweigh = {"loop": "A", "action": "reweigh", "weight": 1}
-            await agent.web.post("/api/commands", json=reweigh, auth=("eng", PASSWORD))
+            await reweigh(agent, 1)
             await expect(write).to_be_disabled()
             await page.get_by_role("button", name="Cancel").click()
 
@@ -85,8 +90,7 @@ async def test_an_approval_that_arrives_too_late_is_refused_and_says_so(plant, t
     async with with_console(plant, tmp_path) as agent, chromium(agent.url) as browser:
 
         async def overtake(route):
-            reweigh = {"loop": "A", "action": "reweigh", "weight": 1}
-            await agent.web.post("/api/commands", json=reweigh, auth=("eng", PASSWORD))
+            await reweigh(agent, 1)
             await route.continue_()
 
         page = await browser.open("/loop?name=A", ("op", PASSWORD))
@@ -108,8 +112,7 @@ async def test_a_slider_that_was_moved_stays_until_its_weight_is_sent(plant, tmp
         slider, panel = page.get_by_label("Weight", exact=True), page.locator("#weight")
 
         async def another_chooses(weight):
-            reweigh = {"loop": "A", "action": "reweigh", "weight": weight}
-            await agent.web.post("/api/commands", json=reweigh, auth=("eng", PASSWORD))
+            await reweigh(agent, weight)
             await expect(panel).to_contain_text(f"has chosen {weight},")
 
         await another_chooses(0.2)
