@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from loopwright.assessment.screen import SHORTEST_STRETCH, Screened
+from loopwright.assessment.settling import Settling, longest_transient, usual_size
 from loopwright_models.arrays import Flags, Floats
 from loopwright_models.control.closed_loop import ClosedLoop
 from loopwright_models.diagnose.cycle import independent_samples
 from loopwright_models.identify.stretch import block_means, runs
 
 FEWEST_JUDGED = 100  # samples
-_TRANSIENT = 5.0  # standard deviations
 _HELD_AT_LIMIT = 10  # samples; a mere touch of a limit is part of how the loop is tuned
 _MORE_THAN_CHANCE = 0.6
 _USUAL_RECOVERY = 100  # samples, where no model says better
@@ -48,15 +48,6 @@ class ControlError:
         return float(spreads.mean()) if spreads.size else 0.0
 
 
-def _after_transient(error: Floats) -> int:
-    """Where an error that starts far out has died away: the move came before the stretch."""
-    size = float(np.sqrt(np.mean(error[error.size // 2 :] ** 2)))
-    if np.abs(error[: max(5, error.size // 20)]).max() <= _TRANSIENT * size:
-        return 0
-    last = int(np.flatnonzero(np.abs(error[: error.size // 2]) > 0.8 * _TRANSIENT * size)[-1])
-    return min(2 * last + 10, 2 * error.size // 3)
-
-
 def _limited(saturated: Flags, shortest: int, recovery: float) -> Flags:
     """Where the output was at a limit for a while, and the time to come back from that."""
     limited = np.zeros_like(saturated)
@@ -66,7 +57,9 @@ def _limited(saturated: Flags, shortest: int, recovery: float) -> Flags:
     return limited
 
 
-def _without_model(sp: Floats, screened: Screened, stretch: slice, recovery: float) -> list[Floats]:
+def _without_model(
+    sp: Floats, screened: Screened, stretch: slice, recovery: float, settling: Settling
+) -> list[Floats]:
     """The spells at a constant setpoint, each without its beginning."""
     error, spells = (sp - screened.pv)[stretch], []
     moved = np.diff(sp[stretch], prepend=sp[stretch.start]) != 0
@@ -74,7 +67,7 @@ def _without_model(sp: Floats, screened: Screened, stretch: slice, recovery: flo
     for spell in runs(~moved & ~limited, SHORTEST_STRETCH):
         part = error[spell]
         after_move = part.size // 3 if spell.start and moved[spell.start - 1] else 0
-        spells.append(part[max(_after_transient(part), after_move) :])
+        spells.append(part[max(settling.end(part), after_move) :])
     return spells
 
 
@@ -103,6 +96,18 @@ def _spread_after(flags: Flags, length: int) -> Flags:
     return np.asarray(counts > np.concatenate([np.zeros(length), counts])[: flags.size])
 
 
+def _settling(
+    sp: Floats, screened: Screened, parts: list[slice], loop: ClosedLoop | None, factor: int
+) -> Settling:
+    """By the model, or else by all the time in automatic, whatever the gains."""
+    error = sp - screened.pv
+    longest = factor * longest_transient(loop) if loop else _USUAL_RECOVERY
+    if loop and parts and 0 < (variance := loop.variance) < math.inf:
+        fast = ControlError([error[part] for part in parts]).too_fast(factor)
+        return Settling(math.sqrt(variance + fast), longest, factor)
+    return Settling(usual_size(error[screened.automatic & np.isfinite(error)]), longest, factor)
+
+
 def control_error(
     sp: Floats, screened: Screened, parts: list[slice], loop: ClosedLoop | None, factor: int = 1
 ) -> ControlError | None:
@@ -112,9 +117,12 @@ def control_error(
     Where that response is large, a small fault in the model would pass for a disturbance, so such
     samples are used only if there are few others.
     """
+    settling = _settling(sp, screened, parts, loop, factor)
     recovery = round(factor * loop.response_time()) if loop else _USUAL_RECOVERY
     if loop is None or not any(np.ptp(sp[part]) for part in parts):
-        stretches = [e for part in parts for e in _without_model(sp, screened, part, recovery)]
+        stretches = [
+            e for part in parts for e in _without_model(sp, screened, part, recovery, settling)
+        ]
         return _if_enough(stretches)
     expected = [_expected_error(loop, sp[part], factor) for part in parts]
     errors = [(sp - screened.pv)[part] - e for part, e in zip(parts, expected, strict=True)]
@@ -123,7 +131,7 @@ def control_error(
             tidied = _left_over(loop, sp[part], errors[at], factor)
             if tidied @ tidied < _MORE_THAN_CHANCE * (errors[at] @ errors[at]):
                 errors[at] = tidied
-    size = float(np.median(np.abs(np.concatenate(errors)))) / 0.67
+    size = usual_size(np.concatenate(errors))
     strict, lenient = [], []
     for part, moves, error in zip(parts, expected, errors, strict=True):
         saturated = screened.saturated[part]
@@ -131,7 +139,7 @@ def control_error(
         usable = ~_limited(driven_there, 1, recovery) & ~_limited(
             saturated, _HELD_AT_LIMIT, recovery
         )
-        usable[: _after_transient(error)] = False
+        usable[: settling.end(error)] = False
         calm = usable & ~_spread_after(np.abs(moves) > 10 * size, recovery)
         lenient += [error[run] for run in runs(usable, SHORTEST_STRETCH)]
         strict += [error[run] for run in runs(calm, SHORTEST_STRETCH)]

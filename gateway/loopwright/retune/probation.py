@@ -17,7 +17,7 @@ _UNDAMPED = 0.8
 _OUTSIDE_SHARE = 0.3
 
 
-def _failure(offer: Offer, after: Evidence, worse: float, over: bool) -> str | None:
+def _failure(offer: Offer, after: Evidence, worse: float, over: bool, overdue: bool) -> str | None:
     before = offer.before
     ratio = after.variance / before.variance if after.variance and before.variance else None
     if after.cycling and (not before.cycling or (ratio or 0.0) > worse):
@@ -34,8 +34,10 @@ def _failure(offer: Offer, after: Evidence, worse: float, over: bool) -> str | N
         return "the output does not move as the new gains say it should"
     if after.fragile and not before.fragile:
         return "the new gains turn out to be close to instability"
+    if ratio or (after.calming and not overdue):
+        return None
     raw = (after.mean_square or 0.0) / (before.mean_square or math.inf)
-    return "the error is far larger than it was" if not ratio and raw > _FAR_WORSE else None
+    return "the error is far larger than it was" if raw > _FAR_WORSE else None
 
 
 def judge(loop: LoopSettings, offer: Offer, after: Evidence, served: float) -> Ruling | None:
@@ -44,7 +46,7 @@ def judge(loop: LoopSettings, offer: Offer, after: Evidence, served: float) -> R
     wanted = min(length / loop.sample_time, loop.window_samples) / 2
     overdue = served >= _PATIENCE * length
     over = overdue or (served >= length and after.samples >= wanted)
-    if why := _failure(offer, after, loop.retuning.worse, over):
+    if why := _failure(offer, after, loop.retuning.worse, over, overdue):
         return "failed", why
     if over and after.variance and offer.before.variance:
         ratio = after.variance / offer.before.variance

@@ -43,6 +43,8 @@ class Evidence(_Part):
     scatter: float = 0.0
     mean_square: float | None = None
     """Of the error as it is, setpoint moves included."""
+    calming: bool = False
+    """That error has lately been far smaller, as at the end of a transient."""
     good: bool = False
     cycling: bool = False
     fragile: bool = False

@@ -12,6 +12,7 @@ from loopwright.retune.record import Evidence
 
 _SAMPLES_AN_INDEPENDENT_ONE = 20  # assumed where the setpoint never rests
 _DOMINANT = 0.5
+_CALMING = 0.5  # the last quarter's mean square over the whole's
 
 
 def last_gains(job: Job) -> dict[str, float]:
@@ -30,6 +31,7 @@ def gather(job: Job, result: Result) -> Evidence:
     errors = np.concatenate([(recording.sp - screened.pv)[part] for part in screened.present])
     at_rest = control_error(recording.sp, screened, screened.present, None)
     scatter = math.sqrt(2 * _SAMPLES_AN_INDEPENDENT_ONE / errors.size)
+    mean_square, lately = (float(np.mean(e**2)) for e in (errors, errors[-errors.size // 4 :]))
     kinds = {finding.kind for finding in result.findings}
     dominant = (result.symptoms.oscillation_strength or 0.0) > _DOMINANT
     return Evidence(
@@ -37,7 +39,8 @@ def gather(job: Job, result: Result) -> Evidence:
         samples=errors.size,
         variance=result.variance or None,
         scatter=at_rest.relative_error if at_rest and at_rest.variance else scatter,
-        mean_square=float(np.mean(errors**2)),
+        mean_square=mean_square,
+        calming=lately < _CALMING * mean_square,
         good=result.verdict == "good",
         cycling=dominant and result.verdict == "degraded" and "external_disturbance" not in kinds,
         fragile="aggressive" in kinds,

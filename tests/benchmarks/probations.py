@@ -1,0 +1,155 @@
+"""Right and wrong rollbacks: `python -m tests.benchmarks.probations [RETUNES] [FIRST_SEED]`.
+
+Each seed takes a sluggish loop, writes what the agent offers, and runs the real probation on real
+assessments, once for each upset. The window is 2,000 samples, and is assessed every 50.
+"""
+
+import sys
+from collections import Counter, defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from copy import deepcopy
+from dataclasses import replace
+
+import numpy as np
+
+from loopwright.assessment.job import Job
+from loopwright.assessment.pipeline import assess_loop
+from loopwright.assessment.recording import Recording
+from loopwright.assessment.writing import Writing
+from loopwright.config.schema import LoopSettings
+from loopwright.demo.loop import REST, SimulatedLoop
+from loopwright.retune.offers import make_offer
+from loopwright.retune.probation import CycleGuard, judge
+from loopwright.workers.evidence import gather, last_gains
+from loopwright_models import Model, Stage, TransferFunction
+from tests.support.recordings import CASCADE, SINGLE, gain_tags, true_variance
+
+WINDOW, INTERVAL, LEAD = 2000, 50, 2200
+PROBATIONS = 500, 300  # samples: the default for this window, and the shortest default
+UPSETS = ("none", "step before", "step during", "manual", "gap in a step", "wrong model")
+WORSE = 10  # times the old variance, under the wrong model
+
+
+def draw_unit(seed):
+    """The demo's two plants, and first-order ones. Steps are 8 to 40 standard deviations."""
+    rng, unit = np.random.default_rng(seed), (SINGLE, CASCADE, None, None)[seed % 4]
+    if unit is None:
+        lag, delay = rng.uniform(3, 40), int(rng.integers(1, 12))
+        pole, gain = np.exp(-1 / lag), lag / (delay + 1) * rng.uniform(0.04, 0.12)
+        process = TransferFunction((1 - pole,), (1.0, -pole), delay)
+        disturbance = TransferFunction((1.0,), (1.0, -rng.uniform(0.99, 0.999)))
+        model = Model(1.0, Stage(process, disturbance, 1e-4))
+        unit = replace(SINGLE, model=model, gains=(gain * (1 + 1 / lag), -gain, 0.0))
+    return replace(unit, step=rng.uniform(8, 40) * true_variance(unit.model, unit.gains) ** 0.5)
+
+
+class Retune:
+    """A loop with a setpoint step every 400 samples, the last of them 600 samples ago.
+
+    Its probations take `length` samples.
+    """
+
+    def __init__(self, seed, length):
+        self.unit = unit = draw_unit(seed)
+        self.plant, self.rows = SimulatedLoop(unit.model, unit.gains, seed), []
+        self.memory = self.warm = None
+        tags = {role: role for role in self.plant.settings | self.plant.signals}
+        self.step = step = unit.model.sample_time
+        keys = {"window": WINDOW * step, "retuning": {"probation": length * step}}
+        self.loop = LoopSettings(name="A", connection="c", sample_time=step, tags=tags, **keys)
+        for count in range(LEAD):
+            if 0 < count <= LEAD - 600 and not count % 400:
+                self.move_setpoint()
+            self.run(1)
+
+    def move_setpoint(self):
+        settings = self.plant.settings
+        settings["sp"] = REST + self.unit.step * (settings["sp"] == REST)
+
+    def run(self, samples):
+        self.rows += [self.plant.settings | self.plant.step() for _ in range(samples)]
+
+    def assess(self, hold=""):
+        rows, roles = self.rows[-WINDOW:], gain_tags(self.unit)
+        columns = {role: np.array([row[role] for row in rows]) for role in rows[0]}
+        recording = Recording(
+            self.step,
+            gains={role: columns.pop(role) for role in roles},
+            automatic=columns.pop("mode") == 1,
+            start=1.7e9 + len(self.rows) * self.step,
+            **columns,
+        )
+        job = Job("A", recording, memory=self.memory, warm=self.warm)
+        job = replace(job, writing=Writing(last_gains(job), self.loop.retuning.max_step, hold))
+        outcome = assess_loop(job)
+        self.memory, self.warm = outcome.memory, outcome.warm
+        return outcome.result, gather(job, outcome.result)
+
+    def spoil(self, gains):
+        """Raise the valve's effect until these gains do harm."""
+        limit = WORSE * true_variance(self.unit.model, self.unit.gains)
+        for effect in np.geomspace(1.2, 30, 100):
+            trial = SimulatedLoop(self.unit.model, gains, seed=2)
+            trial.effect = self.plant.effect = effect
+            if np.mean([(trial.step()["pv"] - REST) ** 2 for _ in range(3000)]) > limit:
+                return
+        raise ValueError("no effect of the valve makes these gains do harm")
+
+    def probation(self, offer, upset, at):
+        """The outcome, its reason, and the samples served. The upset is `at` samples from now."""
+        settings, guard, served = self.plant.settings, CycleGuard(offer.before), 0
+        if upset == "step before":
+            self.move_setpoint()
+            self.run(at // 4)
+        elif upset == "wrong model":
+            self.spoil([offer.new[role] for role in gain_tags(self.unit)])
+        settings.update(offer.new)
+        for count in range(100 * WINDOW):
+            if count == at and upset in ("step during", "manual", "gap in a step"):
+                self.move_setpoint()
+            settings["mode"] = float(upset != "manual" or not at - 20 <= count < at + 20)
+            self.run(1)
+            row = self.rows[-1]
+            if upset == "gap in a step" and at - 2 <= count < at + 5:
+                row["pv"] = np.nan
+            elif settings["mode"]:
+                served += 1
+                if guard.cycles(row["sp"], row["pv"]):
+                    return "failed", "the loop swings widely", served
+            if (count + at) % INTERVAL == 0:
+                evidence = self.assess("it is on probation")[1]
+                if ruling := judge(self.loop, offer, evidence, served * self.step):
+                    return *ruling, served
+        raise AssertionError("a probation must end")
+
+
+def endings(seed):
+    """By upset. Empty if nothing is offered that would truly lower the variance."""
+    length = PROBATIONS[seed // 4 % 2]
+    retune = Retune(seed, length)
+    offer, unit = make_offer(retune.loop, *retune.assess(), 0.0), retune.unit
+    if isinstance(offer, str):
+        return {}
+    new = [offer.new[role] for role in gain_tags(unit)]
+    if true_variance(unit.model, new) > true_variance(unit.model, unit.gains):
+        return {}
+    at = int(np.random.default_rng([seed, 1]).integers(0.9 * length))
+    return {upset: deepcopy(retune).probation(offer, upset, at) for upset in UPSETS}
+
+
+def main(retunes=100, first_seed=0):
+    seeds, seen = range(first_seed, first_seed + retunes), defaultdict(list)
+    with ProcessPoolExecutor() as pool:
+        for seed, ended in zip(seeds, pool.map(endings, seeds), strict=True):
+            for upset, (outcome, why, served) in ended.items():
+                seen[upset].append((outcome, served))
+                if outcome != ("failed" if upset == "wrong model" else "kept"):
+                    print(f"{seed}, {upset}: {outcome} after {served} samples: {why}", flush=True)
+    for upset, ends in seen.items():
+        outcomes, served = zip(*ends, strict=True)
+        median, slow = np.quantile(served, [0.5, 0.9])
+        print(f"{upset}: {dict(Counter(outcomes))}; samples: median {median:g}, 90 % {slow:.0f}")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
