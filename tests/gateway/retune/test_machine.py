@@ -130,6 +130,17 @@ async def test_probation(bench, evidence, outcome):
 
 
 @pytest.mark.parametrize(
+    ("calming", "served", "outcome"),
+    [(False, 300, "rolled_back"), (True, 300, ""), (True, 900, "rolled_back")],
+)
+async def test_without_a_variance_a_far_larger_error_fails(bench, calming, served, outcome):
+    await bench.retune(evidence={"mean_square": 1.0})
+    await bench.run([0] * served)
+    await bench.assess(None, {"variance": None, "mean_square": 9.0, "calming": calming})
+    assert bench.status.outcome == outcome
+
+
+@pytest.mark.parametrize(
     ("error", "ends"),
     [
         (lambda t: 9 * math.sin(t / 3), OLD),
