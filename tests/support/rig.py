@@ -81,6 +81,11 @@ class Running:
     def __init__(self):
         self.board, self.config = Board(), None
         self.hang_up, self.remarks, self.task = asyncio.Event(), Remarks(), None
+        self.measuring = asyncio.Lock()
+
+    async def stop_measuring(self):
+        """Returns once no pv is on its way, so that the plant's server can be stopped."""
+        await self.measuring.acquire()
 
     async def reload(self, tables=None):
         """As SIGHUP does. Gives what systemd would show: nothing, if all was taken."""
@@ -120,7 +125,8 @@ async def running(folder, tables, measure):
 
     async def keep_measuring():
         for count in itertools.count():
-            await asyncio.to_thread(measure, 50 + count % 7 / 100)
+            async with agent.measuring:
+                await asyncio.to_thread(measure, 50 + count % 7 / 100)
             await asyncio.sleep(0.1)
 
     agent, real = Running(), service.Pool

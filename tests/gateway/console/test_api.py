@@ -140,7 +140,7 @@ async def test_a_lost_connection_shows_and_takes_the_index_away(plant, broker, t
         async with asyncio.timeout(30):
             while counted not in (await agent.web.get("/metrics")).text:  # noqa: ASYNC110
                 await asyncio.sleep(0.05)
-        plant.send = lambda *_: None
+        await agent.stop_measuring()
         broker.stop()
         await eventually(lambda: agent.board.reports["A"].data == "lost")
         after = (await agent.web.get("/metrics")).text
