@@ -57,7 +57,7 @@ class Settling:
             return 0
         last = int(far[-1])
         crossed = last + int(np.argmax(np.append(error[last:] * error[last] <= 0, True)))
-        return min(max(2 * last + 10, crossed), self.longest)
+        return min(max(_with_tail(last), crossed), self.longest)
 
 
 def _by_its_own_end(error: Floats) -> int:
@@ -66,4 +66,9 @@ def _by_its_own_end(error: Floats) -> int:
     if np.abs(error[: max(5, error.size // 20)]).max() <= _TRANSIENT * size:
         return 0
     last = int(np.flatnonzero(np.abs(error[: error.size // 2]) > _STILL_OUT * size)[-1])
-    return min(2 * last + 10, 2 * error.size // 3)
+    return min(_with_tail(last), 2 * error.size // 3)
+
+
+def _with_tail(last: int) -> int:
+    """A transient goes on beneath the noise after the `last` sample at which it stands out."""
+    return 2 * last + 10
