@@ -22,7 +22,7 @@ from loopwright.retune.offers import make_offer
 from loopwright.retune.probation import CycleGuard, judge
 from loopwright.workers.evidence import gather, last_gains
 from loopwright_models import Model, Stage, TransferFunction
-from tests.support.recordings import CASCADE, SINGLE, gain_tags, true_variance
+from tests.support.recordings import CASCADE, SINGLE, gain_tags, simulated_variance, true_variance
 
 WINDOW, INTERVAL, LEAD = 2000, 50, 2200
 PROBATIONS = 500, 300  # samples: the default for this window, and the shortest default
@@ -89,9 +89,8 @@ class Retune:
         """Raise the valve's effect until these gains do harm."""
         limit = WORSE * true_variance(self.unit.model, self.unit.gains)
         for effect in np.geomspace(1.2, 30, 100):
-            trial = SimulatedLoop(self.unit.model, gains, seed=2)
-            trial.effect = self.plant.effect = effect
-            if np.mean([(trial.step()["pv"] - REST) ** 2 for _ in range(3000)]) > limit:
+            if simulated_variance(self.unit.model, gains, 3000, effect) > limit:
+                self.plant.effect = effect
                 return
         raise ValueError("no effect of the valve makes these gains do harm")
 

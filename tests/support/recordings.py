@@ -77,6 +77,7 @@ def true_variance(model, gains):
     return float(np.mean(np.abs(response) ** 2))
 
 
-def simulated_variance(model, gains, samples=40_000):
+def simulated_variance(model, gains, samples=40_000, effect=1.0):
     loop = SimulatedLoop(model, gains, seed=2)
+    loop.effect = effect
     return float(np.mean([(loop.step()["pv"] - 50) ** 2 for _ in range(samples)]))
