@@ -3,9 +3,10 @@ PYTHON ?= $(firstword $(foreach name,python3 python3.13 python3.12 python3.11 py
 	$(name) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $(name))))
 BIN := .venv/bin
 JOBS ?= 3
+NODE := tests/support/node_opcua
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test bench kernels lint install clean
+.PHONY: demo test bench kernels node-peers lint install clean
 
 demo: install
 	$(BIN)/loopwright demo $(ARGS)
@@ -14,12 +15,14 @@ test: kernels
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n $(JOBS) --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # All of it, or parts: make bench ONLY=mov,assess. ARGS go to a single part.
-bench: kernels .venv/peers.stamp
+bench: kernels .venv/peers.stamp $(if $(shell command -v npm),node-peers)
 	@$(BIN)/python -m tests.benchmarks.bench --only "$(ONLY)" $(ARGS)
 
 # Compiled once, ahead of the processes that share the tests.
 kernels: .venv/dev.stamp .venv/kernels.stamp
 	$(BIN)/python -c "from loopwright.workers.tasks import prepare; prepare()"
+
+node-peers: $(NODE)/node_modules/installed.stamp
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
@@ -48,6 +51,10 @@ $(BIN)/pip:
 .venv/peers.stamp: tests/benchmarks/peers.txt | $(BIN)/pip
 	rm -rf .venv/peers
 	$(INSTALL) --no-deps --target .venv/peers -r $<
+	@touch $@
+
+$(NODE)/node_modules/installed.stamp: $(NODE)/package.json
+	cd $(NODE) && npm install --no-package-lock --no-audit --no-fund --loglevel=error
 	@touch $@
 
 # numba's cache notices an edit to a compiled function, but not to one that it calls.

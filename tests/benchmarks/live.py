@@ -9,12 +9,10 @@ interval is also shown alone. `/metrics` is scraped every 15 s.
 import argparse
 import math
 import sqlite3
-import tempfile
 import threading
 import time
 from collections import Counter
-from contextlib import ExitStack, closing
-from pathlib import Path
+from contextlib import closing
 
 import numpy as np
 import psutil
@@ -245,8 +243,8 @@ def main():
     pool.add_argument("--dask", action="store_true", help="assess on a Dask worker with one thread")
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
-    with ExitStack() as stack:
-        figures = measure(options, Path(stack.enter_context(tempfile.TemporaryDirectory())), stack)
+    with rig.workplace() as (folder, stack):
+        figures = measure(options, folder, stack)
     rig.show(figures, rows(figures), options.json)
 
 

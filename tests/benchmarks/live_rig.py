@@ -2,15 +2,29 @@
 
 import json
 import socket
+import tempfile
 import urllib.request
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
 import psutil
+import pytest
 
 from tests.support.agent import table
 from tests.support.node_server import NodeServer, node_id
 from tests.support.waiting import free_port
 
 MEGABYTE = 1e6
+
+
+@contextmanager
+def workplace():
+    """A temporary folder, and a stack for what is to be stopped. A missing peer ends the run."""
+    try:
+        with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+            yield Path(folder), stack
+    except pytest.skip.Exception as missing:
+        raise SystemExit(f"This benchmark cannot run: {missing}.") from None
 
 
 class MqttSender:

@@ -7,10 +7,7 @@ workers make as many assessments as they have time for, not one every five minut
 """
 
 import argparse
-import tempfile
 import time
-from contextlib import ExitStack
-from pathlib import Path
 
 from tests.benchmarks import live_rig as rig
 from tests.benchmarks.live_plant import ROLES, WINDOW, simulate
@@ -91,8 +88,7 @@ def main():
     parser.add_argument("--workers", type=int, help="the agent's own default if not given")
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
-    with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+    with rig.workplace() as (folder, stack):
         days = list(measure(options, folder, stack))
     rig.show(days, rows(days), options.json)
 

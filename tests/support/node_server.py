@@ -13,7 +13,7 @@ _SCRIPTS = Path(__file__).with_name("node_opcua")
 
 def node_command(script, *arguments, package="node-opcua"):
     installed = shutil.which("node") and (_SCRIPTS / "node_modules" / package).exists()
-    need_peer(installed, f"{package} is not installed: run npm install in tests/support/node_opcua")
+    need_peer(installed, f"{package} is not installed: install npm, and run `make node-peers`")
     return ["node", _SCRIPTS / script, *arguments]
 
 
