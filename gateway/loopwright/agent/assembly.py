@@ -6,7 +6,7 @@ import importlib
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import NoReturn
 
-from loopwright.agent import collector
+from loopwright.agent import collector, heap
 from loopwright.agent.board import Board
 from loopwright.agent.cluster_pool import ClusterPool
 from loopwright.agent.connection import Connection
@@ -67,6 +67,7 @@ class Assembly:
             loop.inputs.expect(now())
         self.crew.start("tick", self._ticker.run())
         self.crew.start("lag", view.timings.measure_lag())
+        self.crew.start("heap", heap.keep_trimmed())
         self.crew.start("store", view.store.run(self._kept))
         self.crew.start("control", serve_control(config.state_dir, self._desk, view.board))
         self.start_links({})
