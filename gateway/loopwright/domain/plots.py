@@ -9,7 +9,9 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict
 
 Curve = tuple[float | None, ...]
-Unused = Literal["bad_data", "frozen", "manual", "saturation", "earlier_gains", "earlier_plant"]
+Unused = Literal[
+    "bad_data", "frozen", "manual", "saturation", "earlier_gains", "earlier_plant", "out_of_service"
+]
 
 
 class _Part(BaseModel):

@@ -98,6 +98,12 @@ class Recording:
     samples_read: int | None = None
     """Rows of the file before resampling; None for a live loop."""
     units: Units = UNNAMED
+    running: Flags | None = None
+    """False where a tag says that the process is out of service. True where it is unreadable."""
+    position: Floats | None = None
+    """The valve's measured position."""
+    feedforward: Floats | None = None
+    """What is added to the PID's own output, in the output's units. `op` includes it."""
 
     def last_gains(self) -> dict[str, float]:
         """The gain tags' last good values by role, which count as the current tuning."""

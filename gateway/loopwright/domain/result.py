@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict
 
 from loopwright.domain.decision import Decision, Verdict
 from loopwright.domain.findings import Finding
+from loopwright.domain.settings import Kind, Purpose
 
 Interval = tuple[float, float]
 
@@ -114,6 +115,24 @@ class Symptoms(_Part):
     frozen_share: float | None = None
     manual_share: float | None = None
     saturation_share: float | None = None
+    out_of_service_share: float | None = None
+    rms_error: float | None = None
+    """Root mean square of setpoint less measurement, of the error that the verdict judged."""
+    within_tolerance: float | None = None
+    """The share of that time with the error inside the tolerance."""
+    extended_harris: float | None = None
+    """The share of the error's mean square that cannot be predicted `horizon` seconds ahead."""
+    horizon: float | None = None
+    damping: float | None = None
+    """The damping ratio of the error's autocorrelation, from 0 (undamped) to 1."""
+    idle_index: float | None = None
+    """From -1 to 1. Near 1, output and measurement creep back together: the loop is sluggish."""
+    follow_lag: float | None = None
+    """Seconds by which a follower's measurement trails its setpoint."""
+    band_used: float | None = None
+    """A surge drum's largest error, as a share of its band."""
+    baseline_ratio: float | None = None
+    """A live loop's `rms_error` over its own usual one while it was good."""
 
 
 class Result(_Part):
@@ -145,3 +164,9 @@ class Result(_Part):
     symptoms: Symptoms = Symptoms()
     decision: Decision | None = None
     """None where no assessment was made, and in results that an earlier release stored."""
+    kind: Kind | None = None
+    purpose: Purpose | None = None
+    tolerance: float | None = None
+    """None if none was given, and none follows from a span."""
+    performance: float | None = None
+    """From 0 to 1, against the benchmark of the loop's purpose. It needs no model."""

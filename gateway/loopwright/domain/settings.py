@@ -6,6 +6,9 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from loopwright.domain.controller import ControllerSettings
 
+Kind = Literal["flow", "pressure", "level", "temperature", "analysis", "other"]
+Purpose = Literal["regulate", "tight", "follow", "surge"]
+
 
 class _Settings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
@@ -47,3 +50,9 @@ class AssessmentSettings(_Settings):
     process: ProcessSettings = ProcessSettings()
     inner_process: ProcessSettings = ProcessSettings()
     tuning: TuningSettings = TuningSettings()
+    kind: Kind | None = None
+    """None: from the letters of an ISA tag in the loop's name."""
+    purpose: Purpose | None = None
+    """None: `follow` if the setpoint keeps moving, and otherwise `regulate`."""
+    tolerance: float | None = Field(default=None, ge=1e-12, le=1e12)
+    """The error that does no harm, either side of the setpoint. None: from the span."""

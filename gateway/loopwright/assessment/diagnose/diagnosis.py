@@ -15,11 +15,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from loopwright.assessment.diagnose.valve import ValveFault, find_valve_fault
 from loopwright.assessment.signals.control_error import ControlError
 from loopwright.assessment.signals.screen import Screened
 from loopwright.domain.decision import Decision, roughly
 from loopwright.domain.findings import Finding
-from loopwright.domain.recording import LARGEST_VALUE, Recording
+from loopwright.domain.recording import Recording
 from loopwright.domain.result import Symptoms
 from loopwright_models.diagnose.oscillation import (
     Oscillation,
@@ -27,21 +28,12 @@ from loopwright_models.diagnose.oscillation import (
     independent_samples,
 )
 from loopwright_models.diagnose.sensor import texture
-from loopwright_models.diagnose.stiction import Stiction, feedback_sign, find_stiction
 
 _COMPRESSED = 3.0  # samples for each real one; the highest factor that Thornhill and others accept
 # Resolution over the standard deviation. Judgement: rounding adds step**2 / 12 to the variance,
 # which is a twelfth of it here.
 _COARSE = 1.0
 _NEARLY_WHOLE = 0.95  # of a record, for its gaps to be bridged. Judgement: longer ones distort it
-
-# The valve. Judgement: a missed fault spoils the advice, and a false one sends out a technician.
-_SEGMENTS_TRIED = 3  # the longest ones; each costs a search
-_FEWEST_MOVES = 20  # of the output; a few steps cannot show where the stem lets go
-_HUNTING = 6  # reversals of a sticking stem, or three periods
-_NO_FLOW = 1e-9  # zero but for rounding
-_NEARLY_SHUT = 10  # percent
-_UNSEATED = 2.0  # travel of an output in percent that should open any valve
 
 # An offset. Judgement: it must be large, certain and lasting, or a slow drift would pass for one.
 _OFFSET = 0.6  # of the root mean square error
@@ -103,15 +95,16 @@ def diagnose(
     findings, overriding, held = _sensor(recording, screened)
     # A measurement that is held between jumps looks just like a sticking valve.
     beyond_suspicion = held or (valve_was_sound and oscillation is None)
-    stiction = None if beyond_suspicion else _stiction(recording, screened, sign)
-    if valve := _valve(recording, stiction, oscillation):
+    fault = find_valve_fault(recording, screened, sign, search=not beyond_suspicion)
+    if fault:
+        valve = _valve(recording, fault, oscillation)
         findings.insert(0, Finding(kind="stiction", detail=valve.reason()))
         overriding = valve
     travel, reversals = _wear(recording, screened)
     symptoms = Symptoms(
         oscillation_period=oscillation and oscillation.period * recording.sample_time,
         oscillation_strength=oscillation and oscillation.strength,
-        stiction_size=stiction and stiction.band,
+        stiction_size=fault.travel if fault and fault.kind != "no_flow" else None,
         offset=float(np.concatenate(error.segments).mean()) if error else None,
         travel_per_hour=travel,
         reversals_per_hour=reversals,
@@ -144,51 +137,19 @@ def _oscillation(
     return find_oscillation([np.interp(np.arange(used[0], used[-1]), used, deviation[used])])
 
 
-def _stiction(recording: Recording, screened: Screened, sign: float | None) -> Stiction | None:
-    """Looked for between the output and the measurement that is nearest to the valve."""
-    if screened.chain is None:
-        return None
-    setpoint = recording.sp if recording.inner_pv is None else recording.inner_sp
-    for part in _longest(screened.segments, _SEGMENTS_TRIED):
-        op, pv = screened.chain[:2, part]
-        if np.count_nonzero(np.diff(op)) < _FEWEST_MOVES:
-            continue
-        known = setpoint is not None and (np.abs(setpoint[part]) < LARGEST_VALUE).all()
-        sp = setpoint[part] if known and setpoint is not None else np.full(pv.size, pv.mean())
-        if found := find_stiction(op, pv, sp, sign or feedback_sign(op, pv, sp)):
-            return found
-    return None
-
-
-def _travel_on_seat(recording: Recording) -> float:
-    """How far the output has opened a nearly shut valve through which nothing at all flows."""
-    flow = recording.pv if recording.inner_pv is None else recording.inner_pv
-    if recording.op is None or not (known := np.isfinite(flow + recording.op)).any():
-        return 0.0
-    op = recording.op[known]
-    shut = np.abs(flow[known]).max() < _NO_FLOW and 0 <= op[0] < _NEARLY_SHUT and op.max() <= 100
-    return float(op.max() - op[0]) if shut else 0.0
-
-
-def _valve(
-    recording: Recording, stiction: Stiction | None, oscillation: Oscillation | None
-) -> Decision | None:
-    unit = recording.units.known("op")
-    if stiction is not None:
-        hunting = oscillation is not None or stiction.reversals >= _HUNTING
-        return Decision(
-            verdict="degraded" if hunting else "unknown",
-            basis="stiction",
-            remedy="service_valve",
-            figures={"travel": stiction.band},
-            unit=unit,
-        )
-    if (travel := _travel_on_seat(recording)) > _UNSEATED:
-        figures = {"travel": travel}
+def _valve(recording: Recording, fault: ValveFault, oscillation: Oscillation | None) -> Decision:
+    unit, figures = recording.units.known("op"), {"travel": fault.travel}
+    if fault.kind == "no_flow":
         return Decision(
             verdict="unknown", basis="no_flow", remedy="check_seat", figures=figures, unit=unit
         )
-    return None
+    return Decision(
+        verdict="degraded" if oscillation or fault.hunting else "unknown",
+        basis="stiction",
+        remedy="service_valve",
+        figures=figures,
+        unit=unit,
+    )
 
 
 def _sensor(
