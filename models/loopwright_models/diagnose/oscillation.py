@@ -58,17 +58,19 @@ class Oscillation:
         return self.strength > _DOMINANT and self.regularity > _SUSTAINED
 
 
-def _autocorrelation(segments: Sequence[Floats]) -> Floats:
+def autocorrelation(segments: Sequence[Floats], *, centred: bool = True) -> Floats:
+    """Pooled over the segments: each about its own mean if `centred`, and else about 0."""
     total = np.zeros(max(each.size for each in segments))
     for each in segments:
         size = next_fast_len(2 * each.size)
-        total[: each.size] += irfft(np.abs(rfft(each - each.mean(), size)) ** 2, size)[: each.size]
+        power = np.abs(rfft(each - centred * each.mean(), size)) ** 2
+        total[: each.size] += irfft(power, size)[: each.size]
     return total / (total[0] or 1.0)
 
 
 def independent_samples(segments: Sequence[Floats]) -> float:
     """How many white samples would give the variance as precisely as these do (Bartlett)."""
-    correlation = _autocorrelation(segments)
+    correlation = autocorrelation(segments)
     count = sum(each.size for each in segments)
     return float(count / max(1.0, 2 * np.sum(correlation[: count // 10] ** 2) - 1))
 
@@ -109,7 +111,7 @@ def _band_passed(values: Floats, period: float) -> Floats:
 def _oscillation_near(segments: Sequence[Floats], period: float) -> Oscillation | None:
     usable = [each for each in segments if each.size >= 2 * period]
     bands = [_band_passed(each, period) for each in usable]
-    first, correlation = round(0.75 * period), _autocorrelation(bands)
+    first, correlation = round(0.75 * period), autocorrelation(bands)
     at = first + int(correlation[first : round(1.3 * period) + 1].argmax())
     before, peak, after = correlation[at - 1 : at + 2]
     doubled = correlation[at // 2] > -peak / 3  # an oscillation of half the period repeats here too
