@@ -36,6 +36,9 @@ def assess(
     mode: Annotated[str | None, _column("controller's mode")] = None,
     inner_sp: Annotated[str | None, _column("inner setpoint of a cascade")] = None,
     inner_pv: Annotated[str | None, _column("inner measurement of a cascade")] = None,
+    running: Annotated[str | None, _column("state that is true while the process runs")] = None,
+    position: Annotated[str | None, _column("valve's measured position")] = None,
+    feedforward: Annotated[str | None, _column("feedforward within the output")] = None,
     sample_time: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="The step of a file without times.")
     ] = None,
@@ -90,6 +93,18 @@ def assess(
         typer.Option(metavar="SECONDS", help="For one loop on a cluster; 600 by default."),
     ] = None,
     settings_file: options.SettingsFile = None,
+    kind: Annotated[
+        Literal["flow", "pressure", "level", "temperature", "analysis", "other"] | None,
+        typer.Option(help="What is controlled; by default from an ISA tag in the loop's name."),
+    ] = None,
+    purpose: Annotated[
+        Literal["regulate", "tight", "follow", "surge"] | None,
+        typer.Option(help="What the loop is for, which sets its benchmark; regulate by default."),
+    ] = None,
+    tolerance: Annotated[
+        float | None,
+        typer.Option(metavar="ERROR", help="Harmless either side of the setpoint, in pv's units."),
+    ] = None,
     weight: options.Weight = None,
     max_ms: options.MaxMs = None,
     pi_only: options.PiOnly = False,
@@ -101,6 +116,9 @@ def assess(
     options.use_one_thread()
     named = {"time": time, "sp": sp, "pv": pv, "op": op, "mode": mode}
     named |= {"inner_sp": inner_sp, "inner_pv": inner_pv, "tag": tag_column, "value": value_column}
+    named |= {"running": running, "position": position, "feedforward": feedforward}
+    aims = {"kind": kind, "purpose": purpose, "tolerance": tolerance}
+    aims = {key: value for key, value in aims.items() if value is not None}
     columns = {role: name for role, name in named.items() if name is not None}
     reading = ReadOptions(
         columns,
@@ -119,7 +137,7 @@ def assess(
     if not files:
         if model is None:
             raise InputError("name files or a folder to assess, or a model file with --model")
-        given = any(value is not None for value in (settings_file, weight, max_ms, cluster))
+        given = aims or any(each is not None for each in (settings_file, weight, max_ms, cluster))
         if given or reading != ReadOptions() or any((pi_only, multi_stage, report, save_model)):
             raise InputError(
                 "a model's benchmarks take only --horizon, --seed and --json; "
@@ -130,10 +148,11 @@ def assess(
     if horizon is not None:
         raise InputError("--horizon applies to a model alone; leave it or the recordings out")
     options.require_between("--sample-time", sample_time, 1e-6, 1e7)
+    options.require_between("--tolerance", tolerance, 1e-12, 1e12)
     _check_names(timezone, encoding)
     settings = options.gather_settings(
         settings_file, weight=weight, max_ms=max_ms, pi_only=pi_only, multi_stage=multi_stage
-    )
+    ).model_copy(update=aims)
 
     from loopwright.cli.inputs import Request
     from loopwright.cli.survey import Wanted, survey

@@ -28,6 +28,7 @@ _MEASURED = ("pv", "inner_pv")
 # never measured against leaving gaps in a log that is merely irregular.
 _ON_CHANGE_SHARE = 0.3  # with this share of empty cells, a column was logged on change
 _GAP_FACTOR = 5  # an interval this many times the 90th percentile is a gap in the logging
+_SILENT_SAMPLES = 20  # as for a live loop
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,10 @@ class Aligned:
     signals: dict[str, Floats]
     step: float
     start: float
+    times: Floats | None = None
+    """When each sample was logged; NaN in a gap. None for a file without times."""
+    grid: Grid | None = None
+    """The row of each sample, where the signals share their rows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,11 +84,7 @@ class _Points:
 def align(traces: Mapping[str, Trace], sample_time: float | None, note: Note) -> Aligned:
     """The signals on one grid, with NaN in gaps."""
     pv = traces["pv"]
-    if all(
-        np.array_equal(trace.times, pv.times, equal_nan=True)
-        and trace.written[np.isfinite(pv.times)].mean() > 1 - _ON_CHANGE_SHARE
-        for trace in traces.values()
-    ):
+    if all(_fills_rows(trace, pv) for trace in traces.values()):
         values = [trace.values for trace in traces.values()]
         order = in_order(pv.clock, pv.times, values, note)
         grid = timed_grid(pv.clock, pv.times, order, values, sample_time)
@@ -91,8 +92,38 @@ def align(traces: Mapping[str, Trace], sample_time: float | None, note: Note) ->
         if not uneven:
             _note_changes(grid, note)
             signals = {role: _on_grid(trace.values, grid) for role, trace in traces.items()}
-            return Aligned(signals, grid.step, grid.start)
+            return Aligned(signals, grid.step, grid.start, _on_grid(pv.times, grid), grid)
     return _resample_each(traces, sample_time, note)
+
+
+def align_beside(aligned: Aligned, pv: Trace, trace: Trace, *, is_state: bool) -> Floats:
+    """A further signal on the grid of the others, which it has no say in. Raises FileError."""
+    if aligned.grid is not None and _fills_rows(trace, pv):
+        return _on_grid(trace.values, aligned.grid)
+    assert aligned.times is not None
+    points, step = _points(trace, lambda _: None), aligned.step
+    if not points.times.size:
+        return np.full(aligned.times.size, np.nan)
+    if not is_state and _is_paced(points, step):
+        values = _nearest(points, aligned.times, step, hold=False)
+        if points.step > 1.5 * step:  # held, a slower log would look like a sticking valve
+            return np.where(_is_near(points, aligned.times, step), values, np.nan)
+        return values
+    values = _held(points, aligned.times + 0.1 * step)
+    # After its last value, nothing shows that a signal is still logged.
+    silent = aligned.times > points.times[-1] + _SILENT_SAMPLES * step
+    return values if is_state else np.where(silent, np.nan, values)
+
+
+def _fills_rows(trace: Trace, pv: Trace) -> bool:
+    return np.array_equal(trace.times, pv.times, equal_nan=True) and bool(
+        trace.written[np.isfinite(pv.times)].mean() > 1 - _ON_CHANGE_SHARE
+    )
+
+
+def _is_paced(points: _Points, pv_step: float) -> bool:
+    # A setpoint that is stepped at regular times looks periodic too, but has few, distant points.
+    return points.is_periodic and points.times.size >= 20 and points.step < 20 * pv_step
 
 
 def _on_grid(values: Floats, grid: Grid) -> Floats:
@@ -122,11 +153,10 @@ def _resample_each(traces: Mapping[str, Trace], sample_time: float | None, note:
     pv, clock = points["pv"], traces["pv"].clock
     if pv.times.size < 2:
         raise clock.error("the measurement has fewer than two times; export a longer period")
-    # A setpoint that is stepped at regular times looks periodic too, but has few, distant points.
     periodic = {
         role
         for role, each in points.items()
-        if each.is_periodic and (each is pv or (each.times.size >= 20 and each.step < 20 * pv.step))
+        if (each.is_periodic if each is pv else _is_paced(each, pv.step))
     }
     if "pv" in periodic:
         paced = [points[role] for role in ("op", "inner_pv") if role in periodic]
@@ -151,7 +181,7 @@ def _resample_each(traces: Mapping[str, Trace], sample_time: float | None, note:
         else:
             signals[role] = _held(each, targets + 0.1 * step)
             note(f"{role} is recorded only now and then, and is held in between")
-    return Aligned(signals, step, start)
+    return Aligned(signals, step, start, targets)
 
 
 def _even_times(clock: Column, points: Mapping[str, _Points], step: float, note: Note) -> Floats:
@@ -184,6 +214,11 @@ def _in_gap(points: _Points, targets: Floats) -> Flags:
 def _held(points: _Points, targets: Floats) -> Floats:
     rows = _last_point_before(points, targets)
     return np.where((rows >= 0) & np.isfinite(targets), points.values[rows], np.nan)
+
+
+def _is_near(points: _Points, targets: Floats, step: float) -> Flags:
+    rows = _last_point_before(points, targets + step / 2)
+    return np.asarray(np.abs(points.times[rows] - targets) <= step / 2)
 
 
 def _interpolated(points: _Points, targets: Floats) -> Floats:

@@ -9,25 +9,28 @@ import polars as pl
 from loopwright.domain.controller import ControllerSettings, plain_mode
 from loopwright.domain.recording import (
     CASCADE_K_ROLES,
+    FURTHER_ROLES,
     GAIN_ROLES,
     SIGNAL_ROLES,
     SINGLE_K_ROLES,
     Recording,
 )
+from loopwright.domain.running import KNOWN_STATES, running_state
 from loopwright.domain.settings import AssessmentSettings
-from loopwright.files.align import Aligned, Trace, align
+from loopwright.files.align import Aligned, Trace, align, align_beside
 from loopwright.files.layout import Signal
 from loopwright.files.read_options import Note, ReadOptions
 from loopwright.files.stamps import read_clock
 from loopwright.files.table import Column, first_true, kind_of, listed
 from loopwright.files.text_file import FileError
 from loopwright.files.values import Numbers, drop_outs, flagged
-from loopwright_models.arrays import Floats
+from loopwright_models.arrays import Flags, Floats
 
 _MANUAL_MODES = (0.0, "man", "manual", "iman")
 _MODES = ("mode", "inner_mode")
 # Samples. An engineering judgement: a setpoint or output that stays longer at 0 was put there.
 _LONGEST_DROP_OUT = 3
+_OPENINGS = (-10.0, 110.0)  # percent, with room for a transmitter that is out of calibration
 
 
 class Assembler:
@@ -49,6 +52,8 @@ class Assembler:
         self, signals: Mapping[str, Signal], setpoint: float | None, note: Note
     ) -> Recording:
         """The recording, or a FileError that says what to mend."""
+        further = {role: signals[role] for role in FURTHER_ROLES if role in signals}
+        signals = {role: signal for role, signal in signals.items() if role not in further}
         columns = {role: _signal_cells(signal, signal.values) for role, signal in signals.items()}
         values = {role: self._values(role, signals[role], c, note) for role, c in columns.items()}
         _drop_unusable(values, columns, note)
@@ -57,7 +62,13 @@ class Assembler:
                 note(f"no column is called {role}; if there is one, name it with --{role}")
         aligned, is_dated = self._aligned(signals, columns, values, note)
         found = aligned.signals
-        _blank_drop_outs(found, note)
+        for role, signal in further.items():
+            try:
+                found[role] = self._further(role, signal, signals["pv"], aligned, note)
+            except FileError as error:
+                note(f"{role} is left out: {error.problem}")
+        running = _in_service(found["running"]) if "running" in found else None
+        _blank_drop_outs(found, running, note)
         if setpoint is not None:
             found["sp"] = np.full(found["pv"].size, setpoint)
         modes = [_without_gaps(found[role]) == 1 for role in _MODES if role in found]
@@ -72,7 +83,39 @@ class Assembler:
             gains={role: found[role] for role in GAIN_ROLES if role in found},
             start=aligned.start if is_dated else None,
             samples_read=self._count(signals["pv"]),
+            running=running,
+            position=found.get("position"),
+            feedforward=found.get("feedforward"),
         )
+
+    def _further(
+        self, role: str, signal: Signal, pv: Signal, aligned: Aligned, note: Note
+    ) -> Floats:
+        """A further signal on the loop's grid. Raises FileError if it is of no use."""
+        column = _signal_cells(signal, signal.values)
+        values = self._values(role, signal, column, note)
+        if np.isnan(values).all():
+            raise column.error("it holds no values that are good")
+        guessed = role == "position" and role not in self._options.columns
+        if guessed and not _could_be_valve(values, aligned.signals.get("op")):
+            raise column.error(
+                "it is neither in percent nor on the output's scale; if it is the valve's "
+                "position, name it with --position"
+            )
+        if role == "running":  # an empty cell repeats the last state, but a bad one ends it
+            values = np.where(np.isnan(values) & (column.cells != "").to_numpy(), 1.0, values)
+        if aligned.times is None:
+            if values.size != aligned.signals["pv"].size:
+                raise column.error("its length differs from that of pv; name the times with --time")
+            return values
+        pace = self._trace(pv, np.empty(0))
+        return align_beside(aligned, pace, self._trace(signal, values), is_state=role == "running")
+
+    def _trace(self, signal: Signal, values: Floats) -> Trace:
+        assert signal.time is not None
+        times = _signal_rows(signal, self._clock(signal.time).times)
+        written = (_signal_cells(signal, signal.values).cells != "").to_numpy()
+        return Trace(_signal_cells(signal, signal.time), times, values, written)
 
     def _count(self, signal: Signal) -> int:
         if signal.time is None:
@@ -89,6 +132,8 @@ class Assembler:
         if role in _MODES:
             outer, inner = self._settings.controller, self._settings.inner_controller
             values = _automatic(column, outer if role == "mode" else inner, note)
+        elif role == "running":
+            values = _running(column, note)
         else:
             values = self._numbers.read(column)
             rows = np.flatnonzero(np.isnan(values) & timed)
@@ -113,9 +158,8 @@ class Assembler:
         traces, is_dated = {}, False
         for role in values:
             if (time := (signal := signals[role]).time) is not None:
-                clock, written = self._clock(time), (columns[role].cells != "").to_numpy()
-                times, is_dated = _signal_rows(signal, clock.times), clock.is_dated
-                traces[role] = Trace(_signal_cells(signal, time), times, values[role], written)
+                traces[role] = self._trace(signal, values[role])
+                is_dated = self._clock(time).is_dated
         if traces:
             return align(traces, self._options.sample_time, note), is_dated
         source = columns["pv"].source
@@ -145,6 +189,22 @@ def _without_gaps(mode: Floats) -> Floats:
     return np.asarray(mode[np.maximum.accumulate(rows)])
 
 
+def _in_service(states: Floats) -> Flags:
+    """The states, held through gaps. Before the first one the process counts as running."""
+    return np.asarray(_without_gaps(np.append(1.0, states))[1:] != 0)
+
+
+def _could_be_valve(position: Floats, op: Floats | None) -> bool:
+    """A column called position may be a shaft's or a carriage's."""
+    low, high = np.nanquantile(position, [0.05, 0.95])
+    if _OPENINGS[0] <= low and high <= _OPENINGS[1]:
+        return True
+    if op is None or np.isnan(op).all():
+        return False
+    least, most = np.nanmin(op), np.nanmax(op)
+    return bool(2 * least - most <= low and high <= 2 * most - least)
+
+
 def _drop_unusable(values: dict[str, Floats], columns: Mapping[str, Column], note: Note) -> None:
     for role in [role for role, signal in values.items() if np.isnan(signal).all()]:
         if role == "pv":
@@ -163,19 +223,33 @@ def _drop_unusable(values: dict[str, Floats], columns: Mapping[str, Column], not
                 del values[role]
 
 
-def _blank_drop_outs(signals: dict[str, Floats], note: Note) -> None:
+def _blank_drop_outs(signals: dict[str, Floats], running: Flags | None, note: Note) -> None:
     lost = drop_outs(signals["pv"])
-    for role in SIGNAL_ROLES:
+    for role in (*SIGNAL_ROLES, "position"):
         if (values := signals.get(role)) is None:
             continue
         bad = drop_outs(values, None if role.endswith("pv") else _LONGEST_DROP_OUT)
-        if role == "op":  # an output that is often at 0 is saturating, not dropping out
+        if role in (
+            "op",
+            "position",
+        ):  # an output that is often at 0 is saturating, not dropping out
             bad &= np.mean(values == 0) < 0.01
         bad |= lost & (values == 0)
+        if running is not None:  # in a stop, zero is true
+            bad &= running
         if bad.any():
             which = "1 sample, which is" if bad.sum() == 1 else f"{bad.sum()} samples, which are"
             note(f"{role} drops to exactly 0 in {which} taken as bad")
             signals[role] = np.where(bad, np.nan, values)
+
+
+def _running(column: Column, note: Note) -> Floats:
+    """1 in service, 0 out of it, and NaN where the cell does not say."""
+    cells = column.cells.unique(maintain_order=True)
+    states = {cell: running_state(cell.replace(",", ".")) for cell in cells}
+    if unknown := [c for c, state in states.items() if np.isnan(state) and kind_of(c) != "empty"]:
+        note(f"running holds {listed(unknown, 5)}, which counts as running; write {KNOWN_STATES}")
+    return column.cells.replace_strict(states, return_dtype=pl.Float64).to_numpy()
 
 
 def _automatic(column: Column, controller: ControllerSettings, note: Note) -> Floats:

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from loopwright.domain.recording import Recording
+from loopwright.domain.recording import FURTHER_ROLES, Recording
 from loopwright.domain.settings import AssessmentSettings
-from loopwright.files import mapping, names
+from loopwright.files import further, mapping, names
 from loopwright.files.assemble import Assembler
 from loopwright.files.formats import Reader, open_tables
 from loopwright.files.layout import Signal, find_signals
@@ -24,6 +24,8 @@ class FileLoop:
     mapping: str = ""
     notes: tuple[str, ...] = ()
     error: FileError | None = None
+    tag: str = ""
+    """The tag in the loop's headers, which a file's only loop does not have for its name."""
 
 
 def read_loops(
@@ -102,29 +104,37 @@ def _read_table(
     columns = reader(note)
     signals = find_signals(columns, options, note)
     headers = [signal.name for signal in signals]
-    groups = mapping.group_loops(source, headers, options.columns)
+    given = further.named_places(source, headers, options.columns)
+    groups = mapping.group_loops(source, headers, options.columns, list(given.values()))
+    further.add_further_signals(source, headers, groups, given)
     assembler = Assembler(columns, options, settings, note)
     loops = []
     for group, name in zip(groups, mapping.loop_names([g.tag for g in groups]), strict=True):
         notes: list[str] = []
         try:
-            chosen = {role: signals[n] for role, n in group.settled(source, headers).items()}
+            places = group.settled(source, headers) | further.settled(group, headers, notes.append)
+            chosen = {role: signals[n] for role, n in places.items()}
             recording = assembler.recording(chosen, group.setpoint, notes.append)
         except FileError as error:
             # A copy, as the traceback would keep the whole table in memory.
             loops.append(FileLoop(name, error=FileError(error.source, error.problem)))
         else:
-            shown = _describe_mapping(chosen, group.setpoint, recording.sample_time)
-            loops.append(FileLoop(name, recording, shown, tuple(dict.fromkeys(notes))))
-    used = {place for group in groups for places in group.places.values() for place in places}
+            shown = _describe_mapping(chosen, group.setpoint, recording)
+            loops.append(FileLoop(name, recording, shown, tuple(dict.fromkeys(notes)), tag=name))
+    used = {n for group in groups for each in (group.places | group.further).values() for n in each}
     if len(groups) > 1 and (unused := [h for n, h in enumerate(headers) if n not in used]):
         note(f"in no loop, and so not used: {listed(unused, 3)}")
     return loops
 
 
-def _describe_mapping(signals: Mapping[str, Signal], setpoint: float | None, step: float) -> str:
+def _describe_mapping(
+    signals: Mapping[str, Signal], setpoint: float | None, recording: Recording
+) -> str:
+    unused = [role for role in FURTHER_ROLES if getattr(recording, role) is None]
     time = signals["pv"].time
     parts = [f"time = {quoted(time.name)}"] if time and time.name else []
     parts += [f"sp = {setpoint:g} throughout"] if setpoint is not None else []
-    parts += [f"{role} = {quoted(signal.name)}" for role, signal in signals.items()]
-    return f"{', '.join(parts)}; every {step:g} s"
+    parts += [
+        f"{role} = {quoted(signal.name)}" for role, signal in signals.items() if role not in unused
+    ]
+    return f"{', '.join(parts)}; every {recording.sample_time:g} s"

@@ -103,6 +103,7 @@ def _headers(above: list[Row], width: int, options: ReadOptions) -> list[str]:
         # The tag stands once above its SP, PV and OP.
         upper: list[str] = rows[best - 1] + [""] * len(headers)
         tags = list(itertools.accumulate(upper, _fill_forward))
+        signals += [name for name in headers if (each := names.further(name)) and not each.tag]
         headers = [
             f"{tag}.{name}" if tag and name in signals else name or tag
             for tag, name in zip(tags, headers, strict=False)

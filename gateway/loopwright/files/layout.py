@@ -68,7 +68,7 @@ def _if_single(places: list[int]) -> list[int]:
 
 
 def _qualities_of(place: int, column: Column, qualities: dict[int, Column]) -> tuple[Column, ...]:
-    meaning = names.split(column.name)
+    meaning = names.split(column.name) or names.further(column.name)
     own = {names.key(column.name), names.key(column.name).removesuffix("value")}
     own |= {names.key(meaning.tag)} if meaning else set()
     subjects = {n: names.quality_subject(each.name) for n, each in qualities.items()}
@@ -119,7 +119,7 @@ def _long_signals(
     if "value" in options.columns:
         values, stacked = [_named(columns, "value", options)], False
     elif stacked:  # a row for each loop and time, with a column for each signal
-        values = [column for column in columns if names.split(column.name)]
+        values = [c for c in columns if names.split(c.name) or names.further(c.name)]
     else:
         values = values or [column for column in columns if column.kind == "number"]
         if len(values) != 1:

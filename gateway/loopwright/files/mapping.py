@@ -20,6 +20,8 @@ class Group:
     tag: str
     places: dict[str, list[int]] = field(default_factory=dict)
     setpoint: float | None = None
+    further: dict[str, list[int]] = field(default_factory=dict)
+    """The same for the roles that a loop can do without, in FURTHER_ROLES."""
 
     def settled(self, source: str, headers: Sequence[str]) -> dict[str, int]:
         """The one signal of each role. Raises FileError where several claim it."""
@@ -51,16 +53,23 @@ def find(source: str, headers: Sequence[str], role: str, wanted: str) -> int:
     raise NoLoopError(source, f"{option(role)}: no column is called {quoted(wanted)}; {hint}")
 
 
-def group_loops(source: str, headers: Sequence[str], named: Mapping[str, str]) -> list[Group]:
-    """The loops among the names. Naming any signal narrows the file to that signal's loop."""
-    named = {role: name for role, name in named.items() if role not in ("time", "tag", "value")}
+def group_loops(
+    source: str, headers: Sequence[str], named: Mapping[str, str], reserved: Sequence[int] = ()
+) -> list[Group]:
+    """The loops among the names. Naming any signal narrows the file to that signal's loop.
+
+    Options have given the `reserved` places another use.
+    """
+    named = {role: name for role, name in named.items() if role in OPTION_ROLES}
     setpoint = None
     if _CONSTANT.fullmatch(named.get("sp", "")) and named["sp"] not in headers:
         setpoint = float(named.pop("sp").replace(",", "."))
     given = {role: find(source, headers, role, name) for role, name in named.items()}
-    if len(set(given.values())) < len(given):
+    if len({*given.values(), *reserved}) < len(given) + len(reserved):
         raise FileError(source, "two options name the same column; give each signal its own")
-    meanings = {n: m for n, name in enumerate(headers) if (m := names.split(name))}
+    meanings = {
+        n: m for n, name in enumerate(headers) if n not in reserved and (m := names.split(name))
+    }
     free = {
         place: meaning
         for place, meaning in meanings.items()

@@ -27,6 +27,16 @@ _ROLES |= {r.replace("_", ""): r for r in ("inner_sp", "inner_pv", "inner_mode",
 # These also mean an outlet, a gas or a valve's size, so they count only beside their own PV.
 _WEAK = frozenset({"out", "co", "cv", "mv", "sv", "output", "auto", *GAIN_ROLES})
 _SUFFIXES = frozenset({"cv", "f", "value", "val", "y", "actual", "pct", "percent", "eu"})
+_FURTHER_SPELLINGS = {
+    "running": "running isrunning inservice pumprunning fanrunning motorrunning unitrunning "
+    "plantrunning processrunning inbetrieb run",
+    "position": "position valveposition valvepos stemposition actualposition positionfeedback "
+    "valvefeedback stellungsrückmeldung pos posfb readback",
+    "feedforward": "feedforward feedfwd ffwd vorsteuerung ff",
+}
+_FURTHER = {word: role for role, words in _FURTHER_SPELLINGS.items() for word in words.split()}
+# These also mean a trial's number or a fuel flow, so they count only under a loop's own tag.
+_FURTHER_WEAK = frozenset({"run", "pos", "posfb", "readback", "ff"})
 _TIME_WORDS = frozenset(
     [
         "time",
@@ -127,6 +137,19 @@ def _by_ending(name: str) -> Meaning | None:
             if role := _ROLES.get(word := "".join(spelt[start:end])):
                 tag = name[: tokens[start].start()].strip(_EDGES)
                 return Meaning(tag, role, word in _WEAK and bool(tag))
+    return None
+
+
+def further(name: str) -> Meaning | None:
+    """The meaning of names such as `Running`, `Valve position %` and `FIC101.FF`."""
+    name = re.sub(r" \S{0,4}[%°/]\S{0,4}$", "", _BRACKETS.sub("", name))
+    tokens = word_starts(name)
+    # DeltaV's FF_VAL is the feedforward before its gain, so VAL is no mere suffix here.
+    while tokens and tokens[-1][1] in _SUFFIXES - {"val"}:
+        tokens.pop()
+    for start in range(max(0, len(tokens) - 3), len(tokens)):
+        if role := _FURTHER.get(word := "".join(word for _, word in tokens[start:])):
+            return Meaning(name[: tokens[start][0]].strip(_EDGES), role, word in _FURTHER_WEAK)
     return None
 
 
