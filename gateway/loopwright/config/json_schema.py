@@ -66,6 +66,13 @@ DESCRIPTIONS = {
         "clock": '"arrival" ignores the source\'s time stamps.',
         "model": "A model file. Without one, a model is identified from the data.",
         "threshold": "The attainable index below which the loop is degraded.",
+        "kind": "What is controlled. By default from the letters of an ISA tag in the name.",
+        "purpose": 'Sets the benchmark. "regulate", the default: stay within the tolerance. '
+        '"tight": least variance, whatever its size. "follow": track a moving setpoint, which is '
+        'also detected. "surge": use the band, and pass on a smooth flow.',
+        "tolerance": "The error that does no harm, either side of the setpoint, in pv's units; "
+        'by default 1 % of controller.pv_span, or 5 % for a level. For "surge" it is the band '
+        "that the level may use, by default 25 %.",
         "importance": "Scales the loop's place in the console's ranking.",
         "write_back": "Allows gains to be written once an operator has approved them.",
         "result_tags": "Addresses in the control system to which results are written.",
@@ -78,6 +85,9 @@ DESCRIPTIONS = {
         "mode": "The actual mode, not the target.",
         "inner_pv": "The inner measurement. It makes the loop a cascade.",
         **dict.fromkeys(("proportional", "integral", "derivative"), _GAIN),
+        "running": "True while the process is in service. Other time is not assessed.",
+        "position": "The valve's measured position.",
+        "feedforward": "What is added to the PID's own output, in the output's units.",
     },
     "ControllerSettings": {
         "preset": "Fills in a vendor's form and units. A key that you give wins.",

@@ -34,6 +34,8 @@ from loopwright.files.values import Numbers
 
 Kind = Literal["text", "choice", "flag", "number", "numbers", "modes", "texts"]
 _OPEN_TABLES = ("result_tags", "retuning.write_tags")
+# Lists had placeholders of these names, with values of their own, before the keys existed.
+_PLACEHOLDER_FIRST = ("kind", "purpose", "tolerance")
 
 _FLAGS = {
     **dict.fromkeys(
@@ -192,6 +194,8 @@ def _columns(
             continue
         cells = {number: row[place] for number, row in rows if row[place]}
         where, kind = f"{path}: column {name!r}", _kind_of_key(plain)
+        if plain in _PLACEHOLDER_FIRST and plain in placeholders:
+            kind = None
         found = [_ListColumn(path, name, plain, kind, cells)] if kind else []
         if plain in placeholders and plain not in OWN_TEXT:
             found.append(_ListColumn(path, name, f"vars.{plain}", "text", cells))

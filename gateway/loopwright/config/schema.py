@@ -18,6 +18,7 @@ from loopwright.config.supervision import (
 from loopwright.config.workers import WorkerSettings
 from loopwright.domain.recording import (
     CASCADE_K_ROLES,
+    FURTHER_ROLES,
     GAIN_ROLES,
     INNER_OWN_FORM_ROLES,
     OWN_FORM_ROLES,
@@ -79,10 +80,17 @@ class Tags(Settings):
     inner_proportional: Address | None = None
     inner_integral: Address | None = None
     inner_derivative: Address | None = None
+    running: Address | None = None
+    position: Address | None = None
+    feedforward: Address | None = None
 
     def by_role(self) -> dict[str, str]:
         """The tags that were given."""
         return self.model_dump(exclude_none=True)
+
+    def essential(self) -> dict[str, str]:
+        """Those that a loop's window rests on, which is all but the further signals."""
+        return self.model_dump(exclude_none=True, exclude=set(FURTHER_ROLES))
 
     @model_validator(mode="after")
     def _one_structure(self) -> Self:

@@ -138,7 +138,7 @@ class ControllerSettings(BaseModel):
         if not in_percent and (self.pv_span or self.op_span):
             raise ValueError(
                 'spans only scale a gain in percent: set gain_unit to "percent" or "band", '
-                "or remove pv_span and op_span"
+                "or remove pv_span and op_span, and give the loop's tolerance in the units of pv"
             )
         if self.integral_unit and not self._value("form", None):
             raise ValueError('add form, "parallel", "standard" or "series", beside integral_unit')

@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from loopwright.domain.recording import FURTHER_ROLES
+
 _MOST_GAPS = 8
 # The limits on clocks are engineering judgements. Too tight, and network delay looks like a clock
 # fault, so good data are refused; too loose, and readings of different moments are joined.
@@ -33,7 +35,10 @@ class Gap:
 
     last: Heard | None
     present: dict[str, Heard] = field(default_factory=dict)
-    """Each tag as it stood when pv came back. A tag's stamp says since when it has stood so."""
+    """Each tag as it stood when pv came back. A tag's stamp says since when it has stood so.
+
+    A further signal may be missing, as no gap waits for one.
+    """
     attempts: int = 0
 
     @property
@@ -62,7 +67,7 @@ class Gaps:
     """Follows a loop's readings, and keeps the newest gaps that nobody has tried to fill."""
 
     def __init__(self, roles: Iterable[str], sample_time: float) -> None:
-        self._roles, self._sample_time = set(roles), sample_time
+        self._roles, self._sample_time = set(roles) - set(FURTHER_ROLES), sample_time
         self._open: Gap | None = Gap(None)
         self._closed: deque[Gap] = deque(maxlen=_MOST_GAPS)
         self.newest: Heard | None = None
@@ -73,11 +78,13 @@ class Gaps:
         good = role == "pv" and not math.isnan(heard.value + heard.stamp)
         if good:
             self.newest = heard
+        if self._open is None and self._closed and role in FURTHER_ROLES:
+            self._closed[-1].present.setdefault(role, heard)
         if (gap := self._open) is None or (role == "pv" and not good):
             return
         if "pv" not in gap.present or role not in gap.present:
             gap.present[role] = heard
-        if gap.present.keys() == self._roles:
+        if gap.present.keys() >= self._roles:
             self._closed.append(gap)
             self._open = None
 

@@ -5,11 +5,12 @@ They are kept apart from the live readings, so they can neither duplicate nor di
 
 import struct
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import astuple, dataclass
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
+from loopwright.domain.recording import FURTHER_ROLES
 from loopwright_models.arrays import Floats
 
 _HEADER = struct.Struct("<ddddII")
@@ -35,15 +36,25 @@ class Past:
     sample_time: float
     samples: int
     content: bytes
+    """A row for each essential role in alphabetical order, then for all or no further signals."""
 
     @classmethod
     def of(
         cls, anchor: float, times: Floats, sample_time: float, columns: Mapping[str, Floats]
     ) -> "Past":
         """`times` are counted from the anchor's."""
-        table = np.array([columns[role] for role in sorted(columns)], dtype="<f8")
-        content = zlib.compress(table.tobytes(), 1)
+        roles, unknown = _essential(columns), np.full(len(times), np.nan)
+        roles += FURTHER_ROLES if len(roles) < len(columns) else ()
+        content = _compressed(np.array([columns.get(role, unknown) for role in roles]))
         return cls(anchor, float(times[0]), float(times[-1]), sample_time, len(times), content)
+
+    def without(self, further: Collection[str], roles: Iterable[str]) -> "Past":
+        """The same with these further signals unknown. `roles` are the window's."""
+        table = self._table().copy()
+        for role, row in zip(FURTHER_ROLES, table[len(_essential(roles)) :], strict=False):
+            if role in further:
+                row[:] = np.nan
+        return replace(self, content=_compressed(table))
 
     def lay_into(self, columns: Mapping[str, Floats], ticks: Floats, end: int, at: float) -> None:
         """Fill the gap in pv that the sample `end` ends. `at` is the anchor's time."""
@@ -58,11 +69,23 @@ class Past:
             lowest += not (begin == start and abs(steps - 1) < _IN_STEP)
         if (lowest := max(lowest, begin)) >= stop:
             return
-        table = np.frombuffer(zlib.decompress(self.content), "<f8").reshape(-1, self.samples)
-        for role, row in zip(sorted(columns), table, strict=True):
-            columns[role][start:end] = np.nan
-            columns[role][lowest:stop] = row[lowest - begin :]
+        rows = dict(zip([*_essential(columns), *FURTHER_ROLES], self._table(), strict=False))
+        for role, column in columns.items():
+            column[start:end] = np.nan
+            if role in rows:
+                column[lowest:stop] = rows[role][lowest - begin :]
         ticks[lowest:stop] = at + np.linspace(self.first, self.last, self.samples)[lowest - begin :]
+
+    def _table(self) -> Floats:
+        return np.frombuffer(zlib.decompress(self.content), "<f8").reshape(-1, self.samples)
+
+
+def _essential(roles: Iterable[str]) -> list[str]:
+    return sorted(role for role in roles if role not in FURTHER_ROLES)
+
+
+def _compressed(table: Floats) -> bytes:
+    return zlib.compress(table.astype("<f8").tobytes(), 1)
 
 
 def pack(pasts: Iterable[Past]) -> bytes:

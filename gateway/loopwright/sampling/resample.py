@@ -14,6 +14,10 @@ _BY_EXCEPTION = 0.05
 """The share of a tag's readings that follow a silence, from which it counts as sent on change."""
 _LEAST_RUN = 30
 """Readings that it takes to tell that a tag comes every scan."""
+_PACED = 0.9
+"""The share of a tag's intervals that are the usual one, from which it counts as periodic."""
+_SLOWEST_PACE = 20
+"""Samples. A tag with longer intervals is taken to be stepped at regular times."""
 
 
 def resample(snapshot: Snapshot) -> Recording:
@@ -49,7 +53,15 @@ def resample(snapshot: Snapshot) -> Recording:
             # Out of its normal mode a controller holds its output.
             if role != "inner_pv" and automatic is not None:
                 lost &= automatic
+            if role != "inner_pv" and "running" in columns:
+                lost &= columns["running"] != 0
             columns[role][lost] = np.nan
+
+    for role in columns.keys() & ("position", "feedforward"):
+        columns[role][~known] = np.nan
+        if not snapshot.silence_means_unchanged:
+            patience = snapshot.max_silence / snapshot.sample_time
+            columns[role][_silent(np.isin(everywhere, changes[role]), patience)] = np.nan
 
     # The newest samples are left out while the rest of them may still be on its way.
     settled = int(np.sum(timeline.arrivals[grid.reading] <= snapshot.taken - IN_FLIGHT))
@@ -73,7 +85,27 @@ def resample(snapshot: Snapshot) -> Recording:
         # A part of a set would be taken for another controller.
         gains={} if any(np.isnan(gain).all() for gain in gains.values()) else gains,
         start=float(ticks[first]),
+        running=columns["running"] != 0 if "running" in columns else None,
+        position=_if_any(columns.get("position")),
+        feedforward=_if_any(columns.get("feedforward")),
     )
+
+
+def _if_any(column: Floats | None) -> Floats | None:
+    return None if column is None or np.isnan(column).all() else column
+
+
+def _silent(sent: Flags, patience: float) -> Flags:
+    """Where a further signal's last value is not held, as it would pass for a sticking valve.
+
+    One that is sent on change is held until the next, but after its last for `patience` samples.
+    """
+    at = np.flatnonzero(sent)
+    if len(at) >= _LEAST_RUN:
+        usual = np.median(intervals := np.diff(at))
+        if usual < _SLOWEST_PACE and np.mean(np.abs(intervals / usual - 1) < 0.5) >= _PACED:
+            return ~sent
+    return np.asarray(np.arange(len(sent)) > at.max(initial=0) + patience)
 
 
 def _automatic(columns: dict[str, Floats]) -> Flags | None:

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from loopwright.domain.recording import FURTHER_ROLES
 from loopwright.sampling.gaps import Gap
 from loopwright.sampling.grid import Grid, build_grid
 from loopwright.sampling.past import Past
@@ -52,14 +53,21 @@ def proven(stored: Mapping[str, Stored], gap: Gap, sample_time: float, samples: 
     known[spoilt[spoilt < len(known)]] = False
 
     columns, sent = {"pv": values[good][grid.reading]}, {}
-    for role in stored.keys() - {"pv"}:
+    for role in stored.keys() - {"pv", *FURTHER_ROLES}:
         columns[role], sent[role] = _held(role, stored[role], gap, grid, sample_time)
-    by_hand = np.any([columns[role] == 0 for role in MODE_ROLES if role in columns], axis=0)
+    further = {
+        role: _further(role, stored[role], gap, grid, sample_time)
+        for role in stored.keys() & FURTHER_ROLES
+    }
+    states = [
+        each for role, each in (columns | further).items() if role in (*MODE_ROLES, "running")
+    ]
+    idle = np.any([state == 0 for state in states], axis=0)
     for role in sorted(sent.keys() & SENT_WITH_PV):
         column = columns[role]
         unknown = np.isnan(column)
-        # An output rests in manual and at a limit. Elsewhere silence may be a deadband's.
-        resting = by_hand | (column == np.fmin.reduce(column)) | (column == np.fmax.reduce(column))
+        # An output rests in manual, in a stop and at a limit. Other silence may be a deadband's.
+        resting = idle | (column == np.fmin.reduce(column)) | (column == np.fmax.reduce(column))
         shown = sent[role] | (resting & (role != "inner_pv"))
         _refuse_if_compressed(role, shown | unknown | ~grid.own, grid.own, _HOLES)
         known &= shown
@@ -73,13 +81,28 @@ def proven(stored: Mapping[str, Stored], gap: Gap, sample_time: float, samples: 
 
     first, last = np.flatnonzero(known)[[0, -1]]
     part = slice(first, last + 1)
+    columns |= further
     columns = {role: np.where(known, column, np.nan)[part] for role, column in columns.items()}
     return Past.of(gap.end.arrival, grid.ticks[part] - gap.end.stamp, sample_time, columns)
 
 
+def _further(role: str, stored: Stored, gap: Gap, grid: Grid, sample_time: float) -> Floats:
+    """A further signal, NaN where it is in doubt. The other signals are used all the same."""
+    if role not in gap.present:
+        return np.full(len(grid.ticks), np.nan)
+    column, sent = _held(role, stored, gap, grid, sample_time)
+    # A compressed position, held, would look like a sticking valve.
+    if role != "running" and _is_compressed(sent | ~grid.own, grid.own, _HOLES):
+        return np.where(sent, column, np.nan)
+    return column
+
+
+def _is_compressed(shown: Flags, sampled: Flags, share: float) -> bool:
+    return bool(np.sum(shown[:-1] & ~shown[1:]) >= max(_LEAST_HOLES, share * sampled.sum()))
+
+
 def _refuse_if_compressed(role: str, shown: Flags, sampled: Flags, share: float) -> None:
-    holes = np.sum(shown[:-1] & ~shown[1:])
-    if holes >= max(_LEAST_HOLES, share * sampled.sum()):
+    if _is_compressed(shown, sampled, share):
         raise UnusableError(
             f"the history of {role} is compressed, or slower than sample_time; store every scan"
         )

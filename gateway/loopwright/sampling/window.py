@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from loopwright.domain.recording import FURTHER_ROLES
 from loopwright.sampling.gaps import OTHER_CLOCK, Gaps, Heard
 from loopwright.sampling.past import Past, pack, unpack
 from loopwright.sampling.tag_log import (
@@ -34,6 +35,7 @@ A judgement: small enough that one wild stamp cannot flush the window.
 _MOST_PASTS = 64
 _PASTS = "history 1"
 """Samples from history are saved under this name, in place of a role. 1 is the format."""
+_ERASE = Chunk(math.inf, 0.0, b"")
 
 
 @dataclass(frozen=True)
@@ -50,12 +52,27 @@ class Snapshot:
 
 
 class Window:
-    """Readings by role, of the last `samples` sample times and a little more."""
+    """Readings by role, of the last `samples` sample times and a little more.
 
-    def __init__(self, roles: Iterable[str], sample_time: float, samples: int) -> None:
+    A further signal is saved under its role and its address in `addresses`, so that it can be
+    added, moved or removed while the rest of the window stays.
+    """
+
+    def __init__(
+        self,
+        roles: Iterable[str],
+        sample_time: float,
+        samples: int,
+        addresses: Mapping[str, str] | None = None,
+    ) -> None:
         self.progress = 0.0
         """Seconds of source time that pv has covered. It never runs backwards."""
         self._logs = {role: TagLog() for role in roles}
+        self._saved_as = {
+            role: f"{role} at {(addresses or {}).get(role)}" if role in FURTHER_ROLES else role
+            for role in self._logs
+        }
+        self._obsolete: set[str] = set()  # names on disk that no tag of this window has
         self.gaps = Gaps(self._logs, sample_time)
         self.pasts: tuple[Past, ...] = ()
         """What has been filled in from history, oldest first."""
@@ -107,6 +124,12 @@ class Window:
         for role in self._logs:  # a bad first pv also tells a later run to fill nothing before it
             self.add(role, None, now, settings.get(role, math.nan))
 
+    def forget(self, further: str, now: float) -> None:
+        """Forget the readings of one further signal, also on disk."""
+        self._logs[further] = TagLog()
+        self.pasts = tuple(past.without([further], self._logs) for past in self.pasts)
+        self.add(further, None, now, math.nan)
+
     def fill(self, past: Past) -> None:
         """Keep the samples of a gap, and let go of those that have left the window."""
         oldest, room, kept = self._logs["pv"].oldest, self._least, []
@@ -122,7 +145,10 @@ class Window:
 
     def unsaved(self) -> dict[str, Chunk]:
         """The readings that no earlier call has handed out."""
-        chunks = {role: chunk for role, log in self._logs.items() if (chunk := log.unsaved())}
+        chunks, self._obsolete = dict.fromkeys(self._obsolete, _ERASE), set()
+        for role, log in self._logs.items():
+            if chunk := log.unsaved():
+                chunks[self._saved_as[role]] = chunk
         if self.pasts != self._saved_pasts:
             chunks[_PASTS], self._saved_pasts = Chunk(math.inf, 0.0, pack(self.pasts)), self.pasts
         return chunks
@@ -140,11 +166,14 @@ class Window:
         """
         logs = {role: TagLog() for role in self._logs}
         pasts: tuple[Past, ...] = ()
-        for role, content in chunks:
-            if role in logs:
-                logs[role].restore(content)
-            elif role == _PASTS:
+        roles = {name: role for role, name in self._saved_as.items()}
+        for name, content in chunks:
+            if name == _PASTS:
                 pasts = tuple(unpack(content))
+            elif content and name in roles:
+                logs[roles[name]].restore(content)
+            elif content:
+                self._obsolete.add(name)
         pv = PackedSeries(logs)["pv"]
         if not pv.values.size or pv.arrivals[-1] > now:  # our clock was set back
             return False
@@ -155,6 +184,11 @@ class Window:
         firsts = {role: log.first() for role, log in logs.items() if log.count}
         self._logs, self._milestones, self._saved_pasts = logs, milestones, pasts
         self.pasts = tuple(past for past in pasts if past.sample_time == self._sample_time)
+        further = logs.keys() & FURTHER_ROLES
+        if new := further - firsts.keys():
+            self.pasts = tuple(past.without(new, logs) for past in self.pasts)
+        for role in further - new:  # it may never be sent again, and must not stay in force
+            logs[role].add(Heard(math.nan, now, math.nan), self._sample_time)
         self._recall_gaps(pv, firsts)
         self.interrupt(now)
         return True

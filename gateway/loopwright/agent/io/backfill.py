@@ -15,6 +15,7 @@ import structlog
 from loopwright.agent.loop.inputs import as_number
 from loopwright.agent.loop.live_loop import LiveLoop
 from loopwright.config.schema import LoopSettings
+from loopwright.domain.recording import FURTHER_ROLES
 from loopwright.plugin import LinkError, Reading, now
 from loopwright.plugin.historian import Historian
 from loopwright.runtime.reconnect import describe
@@ -51,20 +52,26 @@ class _StoredValues:
         self._loop, self._roles = loop, loop.tags.by_role()
         self._stamps = {role: array("d") for role in self._roles}
         self._values = {role: array("d") for role in self._roles}
-        self.in_order = True
+        self._disordered: set[str] = set()
+
+    @property
+    def in_order(self) -> bool:
+        """Whether all came in order of time. A further signal that did not is only left out."""
+        return self._disordered.issubset(FURTHER_ROLES)
 
     def add(self, readings: Sequence[Reading]) -> None:
         for role, address in self._roles.items():
             own = [each for each in readings if each.address == address and each.stamp is not None]
             stamps = [each.stamp or 0.0 for each in own]
-            self.in_order &= stamps == sorted(stamps)
+            if stamps != sorted(stamps):
+                self._disordered.add(role)
             self._stamps[role].extend(stamps)
             self._values[role].extend(self._number(role, each) for each in own)
 
     def proven(self, gap: Gap, start: float, end: float) -> Past:
         """The gap's samples that the history accounts for. It blocks, so run it in a thread."""
         stored: dict[str, tuple[Floats, Floats]] = {}
-        for role in self._roles:
+        for role in self._roles.keys() - self._disordered:
             # Slices share their bounds. Of two values under one stamp the later counts.
             stamps, at = np.unique(np.array(self._stamps[role])[::-1], return_index=True)
             inside = (
@@ -152,7 +159,7 @@ async def _fetch(historian: Historian, loop: LiveLoop, gap: Gap) -> Past | None:
         raise _NotFilledError("the source's clock was set back, or pv stood still")
 
     unrecorded = await _paced(historian.unrecorded(set(addresses.values())))
-    for role, address in addresses.items():
+    for role, address in settings.tags.essential().items():
         if address in unrecorded:
             start = math.inf if role == "pv" else max(start, gap.unchanged_since(role))
             if end - start < step:

@@ -206,9 +206,15 @@ def _judge(loop: LoopSettings, role: str, reading: Reading | None, wait: float) 
             f"{reading.value!r} does not count as automatic, so the loop is not assessed; "
             "if it is the normal mode, add it to the controller's auto_modes",
         )
+    if role == "running" and not number:
+        return Remark(
+            "warning",
+            f"{reading.value!r} means out of service, so the loop is not assessed now; "
+            "if the process is running, use a tag that is true while it is",
+        )
     if why := too_seldom(loop, role, reading):
         return Remark("warning", f"{why}. Unless values come faster, the loop is not assessed")
-    shown = repr(reading.value) if role in MODE_ROLES else f"{number:g}"
+    shown = repr(reading.value) if role in (*MODE_ROLES, "running") else f"{number:g}"
     if role == "pv" and reading.stamp is not None and abs(age := now() - reading.stamp) > 60:
         shown += f", stamped {abs(age):,.0f} s {'ago' if age > 0 else 'ahead of this clock'}"
     return Remark("ok", shown + ", retained" * reading.retained)

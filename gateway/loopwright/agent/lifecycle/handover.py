@@ -142,8 +142,8 @@ class Handover:
         old, new = loop.settings, self._coming.get(loop.settings.name)
         if new is None or not new.write_back:
             return new is None
-        keys = ("connection", "tags", "setting_tags")
-        return any(getattr(new, key) != getattr(old, key) for key in keys)
+        moved = any(getattr(new, k) != getattr(old, k) for k in ("connection", "setting_tags"))
+        return moved or new.tags.essential() != old.tags.essential()
 
     async def _blank_departing_tags(self) -> None:
         """Have the outputs blank every tag that they are about to stop publishing."""

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable, Mapping
+from typing import cast
 
 import numpy as np
 import structlog
 
 from loopwright.agent.loop.signal_checks import FreezeDetector, RestTimes, StoppedClock
 from loopwright.config.schema import LoopSettings
-from loopwright.domain.recording import GAIN_ROLES, LARGEST_VALUE
+from loopwright.domain.recording import FURTHER_ROLES, GAIN_ROLES, LARGEST_VALUE
+from loopwright.domain.running import KNOWN_STATES, running_state
 from loopwright.plugin import Reading, Value
-from loopwright.retune.interlock import Bar
+from loopwright.retune.interlock import Bar, Cause
 from loopwright.retune.record import Values, close
 from loopwright.sampling.window import MODE_ROLES, Snapshot, Window
 
@@ -24,6 +26,9 @@ _SILENT_SAMPLES = 20
 _SECONDS_BETWEEN_WARNINGS = 600.0
 _MEASUREMENTS = ("pv", "inner_pv")
 _SCANNED = frozenset({"op", *_MEASUREMENTS})
+_DISPENSABLE = frozenset({*GAIN_ROLES, *FURTHER_ROLES})  # a loop can be assessed without these
+# As in manual, a probation waits without being blind.
+_OUT_OF_SERVICE = Bar(cast(Cause, "out_of_service"), "the loop is out of service", blinds=False)
 # Sample times between a server's samples that still count as on time. Engineering judgement: it
 # allows for a rounded rate, but not for a skipped sample.
 _JITTER = 1.2
@@ -38,6 +43,10 @@ def as_number(loop: LoopSettings, role: str, value: Value) -> float:
     """A value as the window keeps it: NaN if it is out of range. ValueError if it is text."""
     if role in MODE_ROLES:
         return float(loop.is_automatic(role, value))
+    if role == "running":
+        if math.isnan(state := running_state(value)):
+            raise ValueError(f"it holds no known state; use a tag that holds {KNOWN_STATES}")
+        return state
     try:
         number = float(value)
     except ValueError:
@@ -64,13 +73,14 @@ class Inputs:
         self._loop, self._clock = loop, clock
         self._addresses = addresses = loop.tags.by_role()
         self._trusts_silence = silence_means_unchanged
-        self.window = Window(addresses, loop.sample_time, loop.window_samples)
+        self.window = Window(addresses, loop.sample_time, loop.window_samples, addresses)
         self._max_silence = loop.max_silence or max(
             _MIN_SILENCE,
             loop.sample_time
             * (loop.window_samples if silence_means_unchanged else _SILENT_SAMPLES),
         )
         self._max_age = loop.max_silence or max(_MIN_SILENCE, _SILENT_SAMPLES * loop.sample_time)
+        self._grace = max(_MIN_BAD_GRACE, 3 * loop.sample_time)
         self.latest: dict[str, float] = {}
         """Each tag's value by role since the link came up; NaN if bad, or if it may be old."""
         self.held: dict[str, float] = {}
@@ -91,9 +101,10 @@ class Inputs:
         may_stop = watched and "op" in addresses and not silence_means_unchanged
         self._op_rests, self._op_rested = RestTimes(*timing) if may_stop else None, 0.0
         self._link_down: tuple[float, str] | None = None
-        # Without its gains a loop can still be assessed; without any other tag it cannot.
         nothing = "nothing has arrived; check the address, and that the value is published"
-        self._bad = {role: (clock(), nothing) for role in addresses if role not in GAIN_ROLES}
+        self._bad = {role: (clock(), nothing) for role in addresses if role not in _DISPENSABLE}
+        self._stopped_at: float | None = None
+        self._pv_excused_until = -math.inf
         self._logged_at: dict[str, float] = {}
 
     @property
@@ -129,14 +140,16 @@ class Inputs:
                 self._freeze_detectors[role].interrupt()
         else:
             self._log_bad_value(role, problem, reading.arrival)
-            if unreadable and role != "pv":
+            if unreadable and role not in ("pv", *FURTHER_ROLES):
                 return False
-            if role not in GAIN_ROLES:
+            if role not in _DISPENSABLE:
                 self._bad[role] = (self._bad.get(role, (reading.arrival,))[0], problem)
         self.held[role] = number
+        if role == "running" and (number == 0) != self.out_of_service:
+            self._change_service(reading.arrival)
         news = self.window.add(role, stamp, reading.arrival, number) and good and role in _SCANNED
         if news:
-            if self._freeze_detectors:
+            if self._freeze_detectors and not self.out_of_service:
                 self._note_motion(role, stamp, reading.arrival, number)
             self._arrivals[role] = reading.arrival
         return news
@@ -146,6 +159,18 @@ class Inputs:
         """Whether a controller is out of its normal mode; None while a mode is not known."""
         modes = [self.latest.get(role, math.nan) for role in MODE_ROLES if role in self._addresses]
         return True if 0 in modes else None if any(map(math.isnan, modes)) else False
+
+    @property
+    def out_of_service(self) -> bool:
+        """Whether the running tag is false. Its last value holds across an outage."""
+        return self._stopped_at is not None
+
+    @property
+    def awaits_running(self) -> bool:
+        """Whether the running tag has yet to come, and has not been waited for long enough."""
+        if "running" not in self._addresses or "running" in self.held:
+            return False
+        return self.window.progress < self._grace
 
     def heard(self) -> Mapping[str, Value | None]:
         """The permissive and the modes by address, since the link came up."""
@@ -163,8 +188,10 @@ class Inputs:
         """Why the data are not fit to write on. Unlike `problem`, it allows no grace period."""
         if self._link_down:
             return Bar("link", f"connection {self._loop.connection} is down")
+        if self.out_of_service:
+            return _OUT_OF_SERVICE
         for role in self._addresses:
-            if math.isnan(self.latest.get(role, math.nan)):
+            if role not in FURTHER_ROLES and math.isnan(self.latest.get(role, math.nan)):
                 return Bar("bad_data", f"the data are bad: {role} has no good value")
         for role, (_, remedy) in self._undersampled.items():
             return Bar("bad_data", f"the data are bad: of {role}, {remedy}")
@@ -223,10 +250,13 @@ class Inputs:
         """Why a result would not be current. Silence is counted from `quiet_since` at the most."""
         if self._link_down and now - self._link_down[0] > _LINK_GRACE:
             return f"Connection {self._loop.connection} is down: {self._link_down[1]}."
-        grace = max(_MIN_BAD_GRACE, 3 * self._loop.sample_time)
+        # Instruments fall quiet or go bad in a stop, so the grace periods stand still in one.
+        if self._stopped_at is not None:
+            now = self._stopped_at
         for role, (since, why) in (*self._bad.items(), *self._undersampled.items()):
-            if now - since > grace:
+            if now - since > self._grace:
                 return f"No usable {role} from {self._addresses[role]}: {why}."
+        quiet_since = max(quiet_since, self._pv_excused_until)
         if self.last_pv is not None and now - max(self.last_pv, quiet_since) > self._max_silence:
             return (
                 f"No new pv from {self._addresses['pv']} for over {self._max_silence:g} s: check "
@@ -245,6 +275,20 @@ class Inputs:
             now,
             self.window.pasts,
         )
+
+    def _change_service(self, now: float) -> None:
+        """A stop begins or ends. What was not overdue at its start gets its grace period anew."""
+        for detector in self._freeze_detectors.values():
+            detector.interrupt()
+        if (began := self._stopped_at) is None:
+            self._stopped_at = now
+            return
+        self._stopped_at = None
+        for role, (since, why) in self._bad.items():
+            if began - since <= self._grace:
+                self._bad[role] = now, why
+        if began - max(self.last_pv or began, self._pv_excused_until) <= self._max_silence:
+            self._pv_excused_until = now
 
     def _silent(self, role: str, now: float, patience: float) -> str | None:
         if now - self._arrivals.get(role, -math.inf) <= patience:

@@ -25,7 +25,7 @@ from loopwright.config.schema import LoopSettings
 from loopwright.config.staging import staging_problems
 from loopwright.domain.job import Job, Outcome
 from loopwright.domain.plots import FrontPoint
-from loopwright.domain.recording import GAIN_ROLES, SIGNAL_ROLES, Recording
+from loopwright.domain.recording import FURTHER_ROLES, GAIN_ROLES, SIGNAL_ROLES, Recording
 from loopwright.domain.result import Result
 from loopwright.plugin import Reading, Report, now
 from loopwright.plugin.interface import DataState
@@ -70,7 +70,7 @@ def blank_result(loop: LoopSettings, reason: str) -> Result:
 def window_identity(loop: LoopSettings) -> str:
     """A saved window is taken up only by a loop for which this is the same."""
     modes = [loop.controller.auto_modes, loop.inner_controller.auto_modes]
-    return json.dumps([loop.clock, loop.tags.by_role(), modes])
+    return json.dumps([loop.clock, loop.tags.essential(), modes])
 
 
 class LiveLoop:
@@ -138,6 +138,8 @@ class LiveLoop:
         elif not reading.unreadable:
             self.heard[role] = reading
         window = self.inputs.window
+        if reading.redefined and role in FURTHER_ROLES and role != "running":
+            window.forget(role, reading.arrival)  # its earlier values are in other units
         before = window.progress
         if not self.inputs.take(role, reading):
             return

@@ -54,6 +54,7 @@ class Supervisor:
         self.gain_tags = GainTags(loop, inputs, self.link)
         self.interlock = Interlock(loop, inputs, self.link)
         self._bar: Bar | None = None
+        self._suppressed_for = "service" if loop.tags.running else "its normal mode"
         self._damaged: list[str] = []
         alarms = self._load_record(PanelRecord, "alarms", records)
         self.panel = Panel(loop, alarms, clock, self._save_alarms)
@@ -152,7 +153,7 @@ class Supervisor:
 
     def sample(self, elapsed: float) -> None:
         """A new pv has come, `elapsed` seconds of source time after the last."""
-        if not self.settings.write_back:
+        if not self.settings.write_back or self._inputs.out_of_service:
             return
         inputs = self._inputs
         if 0 in (modes := [inputs.held.get(role, math.nan) for role in self.settings.mode_tags]):
@@ -176,11 +177,7 @@ class Supervisor:
             panel.rule.interrupt()
         elif self._inputs.last_pv is not None:
             panel.data.clear("Data are back.")
-        if (manual := self._inputs.manual) is not None:
-            why = "The loop is out of" if manual else "The loop is back in"
-            panel.degraded.suppress(manual, f"{why} its normal mode.")
-        if manual:
-            panel.rule.interrupt()
+        self._suppress_while_idle()
         for alarm in panel.alarms:
             alarm.tick()
         if self.settings.write_back and (bar := self.interlock.shown()) != self._bar:
@@ -226,6 +223,19 @@ class Supervisor:
             if not self.halted:
                 with self._working():
                     await self.retuner.advance()
+
+    def _suppress_while_idle(self) -> None:
+        """The degraded alarm rests while the loop is out of service or out of its normal mode."""
+        inputs, panel = self._inputs, self.panel
+        stopped, manual = inputs.out_of_service, inputs.manual
+        if stopped or manual:
+            state = "service" if stopped else "its normal mode"
+            panel.degraded.suppress(True, f"The loop is out of {state}.")
+            self._suppressed_for = state
+            panel.rule.interrupt()
+        # After a restart, a stop must not seem to end only because its tag has yet to come.
+        elif manual is not None and not inputs.awaits_running:
+            panel.degraded.suppress(False, f"The loop is back in {self._suppressed_for}.")
 
     async def _unpaused(self) -> None:
         while self.paused:  # one reload may follow another before this task has had its turn

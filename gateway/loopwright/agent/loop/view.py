@@ -73,6 +73,11 @@ class LoopView:
         return self._inputs.manual
 
     @property
+    def out_of_service(self) -> bool:
+        """Whether the running tag is false."""
+        return self._inputs.out_of_service
+
+    @property
     def has_data(self) -> bool:
         """Whether there is a trend to draw."""
         return bool(self._inputs.window.progress)
