@@ -37,6 +37,8 @@ class FindingKind:
     spoils_model: str = ""
     """Why no model, index or gains may be shown."""
     starts_oscillations: bool = False
+    remark: bool = False
+    """It describes the record, and so never explains why a loop is degraded."""
     alarm_spacing: float | None = None
     """Where it raises a degraded loop's alarm without an index: the share of the window that must
     be new before an assessment counts again, as a sign made by chance stays as long as its data."""
@@ -53,12 +55,21 @@ _ROWS = (
         alarm_spacing=0.25,
     ),
     FindingKind(
+        "no_response",
+        "No response",
+        "check that the valve moves",
+        fault="the measurement does not answer the output",
+        spoils_model="the measurement does not answer the output",
+        alarm_spacing=0.25,
+    ),
+    FindingKind(
         "compressed",
         "Compressed data",
         "record without compression",
         cause=True,
         spoils_model="compressed data distort any model fitted to them",
     ),
+    FindingKind("slow_log", "Log too slow", "record it faster", cause=True, before_tuning=True),
     FindingKind(
         "gain_mismatch", "Gain tags in doubt", "check the gain tags", cause=True, before_tuning=True
     ),
@@ -70,6 +81,14 @@ _ROWS = (
         before_tuning=True,
     ),
     FindingKind("aggressive", "Gains too high", cause=True, starts_oscillations=True),
+    FindingKind(
+        "too_much_integral",
+        "Too much integral action",
+        "lengthen the integral time",
+        cause=True,
+        starts_oscillations=True,
+    ),
+    FindingKind("too_tight", "Level held too tightly", "loosen the level control", cause=True),
     FindingKind("sluggish", "Gains too low", cause=True),
     FindingKind("oscillation", "Oscillation", alarm_spacing=1.0),
     FindingKind("shared_cycle", "Shared oscillation"),
@@ -92,11 +111,14 @@ _ROWS = (
     ),
     FindingKind("valve_travel", "Valve wear", "filter the measurement"),
     FindingKind("quantised", "Coarse measurement", "record more digits"),
+    FindingKind("nonlinear", "Curved valve"),
     FindingKind("plant_changed", "Process changed", "look for what changed"),
-    FindingKind("manual", "Out of normal mode"),
-    FindingKind("gains_changed", "Gains changed"),
-    FindingKind("no_setpoint", "Setpoint assumed"),
-    FindingKind("low_excitation", "Too little movement"),
+    FindingKind("out_of_service", "Out of service", remark=True),
+    FindingKind("manual", "Out of normal mode", remark=True),
+    FindingKind("gap", "Gap in the record", remark=True),
+    FindingKind("gains_changed", "Gains changed", remark=True),
+    FindingKind("no_setpoint", "Setpoint assumed", remark=True),
+    FindingKind("low_excitation", "Too little movement", remark=True),
 )
 KINDS = {row.code: row for row in _ROWS}
 """Where several rows apply, the earlier one leads."""

@@ -107,6 +107,13 @@ class Recording:
     feedforward: Floats | None = None
     """What is added to the PID's own output, in the output's units. `op` includes it."""
 
+    @property
+    def own_output(self) -> Floats | None:
+        """The output that the PID law alone gives. A cascade's feedforward enters at the valve."""
+        if self.op is None or self.feedforward is None or np.isnan(self.feedforward).all():
+            return self.op
+        return np.asarray(self.op - self.feedforward)
+
     def last_gains(self) -> dict[str, float]:
         """The gain tags' last good values by role, which count as the current tuning."""
         known = {role: values[np.isfinite(values)] for role, values in self.gains.items()}

@@ -132,7 +132,7 @@ class Symptoms(_Part):
     band_used: float | None = None
     """A surge drum's largest error, as a share of its band."""
     baseline_ratio: float | None = None
-    """A live loop's `rms_error` over its own usual one while it was good."""
+    """The typical size of a live loop's error, over what was usual while the loop was good."""
 
 
 class Result(_Part):

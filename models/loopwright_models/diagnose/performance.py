@@ -106,7 +106,9 @@ def idle_index(pairs: Sequence[tuple[Floats, Floats]], half_life: float) -> floa
     if they never do. Both are averaged first, as noise alone drives the index to -1.
     """
     length = max(1, round(half_life / _IDLE_BLOCKS))
-    products = [np.diff(block_means(op, length)) * np.diff(block_means(pv, length)) for op, pv in pairs]
+    products = [
+        np.diff(block_means(op, length)) * np.diff(block_means(pv, length)) for op, pv in pairs
+    ]
     signs = np.sign(np.concatenate(products)) if products else np.zeros(0)
     return float(signs[signs != 0].mean()) if np.count_nonzero(signs) >= _FEWEST_BLOCKS else None
 
