@@ -11,7 +11,8 @@ from rich.text import Text
 from loopwright.cli.output import printable
 from loopwright.domain.result import Result
 from loopwright.domain.triage import main_finding
-from loopwright.report.ranking import next_action, worst_first
+from loopwright.report.basis import benchmark
+from loopwright.report.ranking import next_action, standing, variance_counts, worst_first
 
 _UNWRAPPED = 400  # columns, where the table goes to a file or a pipe
 
@@ -19,19 +20,21 @@ _UNWRAPPED = 400  # columns, where the table goes to a file or a pipe
 def describe_league(results: Sequence[Result]) -> list[str]:
     """The table's lines, no wider than the terminal."""
     table = Table(box=box.SIMPLE_HEAD, safe_box=True, pad_edge=False, show_edge=False)
-    for heading in ("Loop", "Verdict", "Index (90 %)", "Main finding", "Next action"):
-        table.add_column(heading, overflow="fold", no_wrap=heading in ("Verdict", "Index (90 %)"))
+    for heading in ("Loop", "Verdict", "Judged by", "Score", "Main finding", "Next action"):
+        table.add_column(heading, overflow="fold")
     for result in worst_first(results):
-        cells = (result.loop, result.verdict, _index(result), main_finding(result) or "-")
-        table.add_row(*(Text(printable(cell)) for cell in (*cells, next_action(result))))
+        verdict = "out of service" if standing(result) == "out_of_service" else result.verdict
+        cells = (result.loop, verdict, benchmark(result), _score(result), main_finding(result))
+        table.add_row(*(Text(printable(cell or "-")) for cell in (*cells, next_action(result))))
     console = Console(width=None if sys.stdout.isatty() else _UNWRAPPED, color_system=None)
     with console.capture() as captured:
         console.print(table)
     return [line.rstrip() for line in captured.get().splitlines()]
 
 
-def _index(result: Result) -> str:
-    if result.index is None or result.index_interval is None:
-        return "-"
-    low, high = result.index_interval
-    return f"{result.index:.2f} ({low:.2f}-{high:.2f})"
+def _score(result: Result) -> str:
+    """The index with its 90 % interval where it applies, and otherwise the performance."""
+    if result.index is not None and result.index_interval and variance_counts(result):
+        low, high = result.index_interval
+        return f"{result.index:.2f} index ({low:.2f}-{high:.2f})"
+    return "" if result.performance is None else f"{result.performance:.2f} performance"

@@ -65,14 +65,26 @@ def describe_fault(error: Exception) -> str:
 
 def describe_result(result: Fields) -> list[str]:
     """An assessment for a person to read."""
+    from loopwright.domain.result import Result
+    from loopwright.report import basis, ranking
+
+    whole = Result.model_validate(result)
     lines = [f"{result['loop']}: {result['verdict']}", *_wrapped("", result["reason"]), ""]
     lines += _wrapped("Data", f"{result['samples']} samples, taken at {result['sample_time']:g} s")
+    for label, text in basis.aim_rows(whole):
+        lines += _wrapped(label, text)
+    if whole.performance is not None:
+        lines += _wrapped("Performance", f"{whole.performance:.2f}")
+    for label, text in basis.evidence_rows(whole):
+        lines += _wrapped(label, text)
+    aside = "" if ranking.variance_counts(whole) else "; not this loop's benchmark"
     for label, key, interval in (
         ("Index", "index", "index_interval"),
         ("Attainable index", "attainable_index", "attainable_interval"),
     ):
         if result[key] is not None:
-            lines += _wrapped(label, f"{result[key]:.2f}{_interval(result[interval], '.2f')}")
+            ends = _interval(result[interval], ".2f")
+            lines += _wrapped(label, f"{result[key]:.2f}{ends}{aside}")
     if result["variance"] is not None:
         benchmarks = "".join(
             f", {key.upper()} {_number(result[key])}" for key in ("mov", "mv") if result[key]

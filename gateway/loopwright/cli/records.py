@@ -87,7 +87,7 @@ def history(
         for point in points:
             output.print_json(point)
         return
-    keys = ("index", "attainable_index", "variance")
+    keys = ("index", "attainable_index", "variance", "performance")
     lines = [f"{'time':<21}{'verdict':<10}" + "".join(f"{key:>18}" for key in keys)]
     for point in points:
         figures = "".join(f"{'-' if point[k] is None else f'{point[k]:.3g}':>18}" for k in keys)

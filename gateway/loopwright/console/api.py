@@ -69,6 +69,7 @@ class HistoryPoint(BaseModel):
     attainable_low: float | None
     attainable_high: float | None
     variance: float | None
+    performance: float | None
 
 
 @router.get("/healthz")

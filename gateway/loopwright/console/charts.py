@@ -7,14 +7,17 @@ from functools import lru_cache, partial
 from sqlite3 import Connection
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from loopwright.agent.loop.view import LoopView
 from loopwright.agent.view import AgentView
 from loopwright.assessment.curves import thinning
 from loopwright.console import figures as live_figures
 from loopwright.domain.plots import FrontPoint, Plots, Span
-from loopwright.domain.recording import Units
+from loopwright.domain.recording import Recording, Units
+from loopwright.domain.result import Result
 from loopwright.plugin import now
-from loopwright.report import figures
+from loopwright.report import figures, ranking
 from loopwright.report.look import Json
 from loopwright.sampling.resample import resample
 from loopwright.sampling.window import Snapshot
@@ -48,7 +51,20 @@ def plots_of(loop: LoopView) -> Plots | None:
     return _unpacked(loop.packed_plots) if loop.packed_plots else None
 
 
-def _trends(snapshot: Snapshot, assessed: Plots | None, units: Units) -> Json:
+def _with_stops(recording: Recording, spans: list[Span]) -> list[Span]:
+    """The running tag also shows the stops that no assessment has seen yet."""
+    if recording.running is None:
+        return spans
+    stopped, step = ~recording.running, recording.sample_time
+    time = step * np.arange(stopped.size)
+    for span in spans:
+        if span.why == "out_of_service":
+            stopped |= (time >= span.start) & (time < span.end)
+    others = [span for span in spans if span.why != "out_of_service"]
+    return others + thinning.spans(stopped, "out_of_service", step)
+
+
+def _trends(snapshot: Snapshot, assessed: Plots | None, units: Units, result: Result) -> Json:
     """The window as it is now, shaded where the last assessment could not use it."""
     recording, spans = resample(snapshot), []
     if assessed and assessed.start is not None and recording.start is not None:
@@ -58,11 +74,12 @@ def _trends(snapshot: Snapshot, assessed: Plots | None, units: Units) -> Json:
             for span in assessed.trends.unused
             if span.end > since
         ]
-    plots = Plots(start=recording.start, trends=thinning.trends(recording, tuple(spans)))
-    return figures.trends(plots, units)
+    unused = tuple(_with_stops(recording, spans))
+    plots = Plots(start=recording.start, trends=thinning.trends(recording, unused))
+    return figures.trends(plots, units, result=result)
 
 
-def _history(name: str, threshold: float, database: Connection) -> Callable[[], Json]:
+def _history(name: str, threshold: float | None, database: Connection) -> Callable[[], Json]:
     """Read the history, and leave the drawing for later: writes of gains wait for this thread."""
     points = history.trend(name, HISTORY_POINTS, database)
     since = datetime.fromisoformat(points[0]["assessed"]).timestamp() if points else now()
@@ -105,7 +122,7 @@ class Charts:
         versions = dict.fromkeys(self._recipes(loop), assessed)
         if front and front.points:
             versions["front"] += f" {front.begun}"
-        if any(index is not None for index in loop.recent):
+        if any(index is not None for index in (*loop.recent, *loop.recent_performance)):
             versions["history"] = assessed
         if loop.has_data:
             tick = (loop.last_pv or 0.0) // _SECONDS_BETWEEN_TRENDS
@@ -119,11 +136,13 @@ class Charts:
             if self._agent.loops.get(settings.name) is not loop:  # a reload came in between
                 return {}
             recipes = self._recipes(loop)
+            result = self._agent.board.reports[settings.name].result
             if "trends" in names:
-                snapshot = loop.snapshot()
-                recipes["trends"] = partial(_trends, snapshot, plots_of(loop), settings.units)
+                snapshot, plots = loop.snapshot(), plots_of(loop)
+                recipes["trends"] = partial(_trends, snapshot, plots, settings.units, result)
             if "history" in names:
-                read = partial(_history, settings.name, settings.threshold)
+                threshold = settings.threshold if ranking.variance_counts(result) else None
+                read = partial(_history, settings.name, threshold)
                 recipes["history"] = await self._agent.store.disk.call(read)
             return await asyncio.to_thread(
                 lambda: {name: draw() for name, draw in recipes.items() if name in names}

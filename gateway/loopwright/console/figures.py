@@ -39,18 +39,27 @@ def _band(points: Sequence[Mapping[str, Any]]) -> Json:
 
 
 def index_history(
-    points: Sequence[Mapping[str, Any]], changes: Sequence[Event], threshold: float
+    points: Sequence[Mapping[str, Any]], changes: Sequence[Event], threshold: float | None
 ) -> Json:
-    """The attainable index of each assessment, with a rule at each change of gains."""
+    """Each assessment's attainable index and performance, with a rule at each change of gains."""
     times = [_utc(point["assessed"]) for point in points]
-    index = line(
-        "Attainable index", _INK, x=times, y=[point["attainable_index"] for point in points]
+    dots = {"mode": "lines+markers", "marker": {"size": 4 if len(points) < _MOST_DOTS else 2}}
+    index, performance = (
+        [point[key] for point in points] for key in ("attainable_index", "performance")
     )
-    index |= {"mode": "lines+markers", "marker": {"size": 4 if len(points) < _MOST_DOTS else 2}}
+    traces = []
+    if indexed := any(value is not None for value in index):
+        traces += [line("Attainable index", _INK, x=times, y=index) | dots, _band(points)]
+    if any(value is not None for value in performance):
+        traces.append(line("Performance", _MUTED, "dot", x=times, y=performance) | dots)
     rule = {"type": "line", "line": {"color": _INK, "width": 1, "dash": "4px,3px"}}
     label = {"showarrow": False, "xanchor": "left", "yanchor": "bottom"}
-    shapes = [rule | {"xref": "paper", "x0": 0, "x1": 1, "y0": threshold, "y1": threshold}]
-    labels = [label | {"text": f"threshold {threshold:g}", "xref": "paper", "x": 0, "y": threshold}]
+    shapes: list[Json] = []
+    labels: list[Json] = []
+    if indexed and threshold is not None:
+        shapes.append(rule | {"xref": "paper", "x0": 0, "x1": 1, "y0": threshold, "y1": threshold})
+        text = f"index threshold {threshold:g}"
+        labels.append(label | {"text": text, "xref": "paper", "x": 0, "y": threshold})
     for left, event in zip(range(len(changes), 0, -1), changes, strict=True):
         at = _utc(event.time.isoformat())
         shapes.append(
@@ -63,9 +72,9 @@ def index_history(
             where = {"yref": "paper", "x": at, "y": y, "yanchor": anchor, "textangle": -90}
             labels.append(label | where | {"text": _MARKS[event.action]})
     return figure(
-        [index, _band(points)],
+        traces,
         xaxis=axis("Time of the assessment, UTC", type="date", tickangle=0, nticks=6),
-        yaxis=axis("Attainable index, 0 to 1", range=[0, 1.05], hoverformat=".2f", fixedrange=True),
+        yaxis=axis("Score, 0 to 1", range=[0, 1.05], hoverformat=".2f", fixedrange=True),
         shapes=shapes,
         annotations=labels,
     )

@@ -18,6 +18,13 @@ _FIGURES = {
     "index": "Performance index: mov / variance",
     "attainable_index": "Least variance of a safe controller / variance",
     "variance": "Mean square control error due to disturbances",
+    "performance": "From 0 to 1, against the benchmark of the loop's purpose",
+    "tolerance": "The error that does no harm, either side of the setpoint",
+}
+_SYMPTOMS = {
+    "rms_error": "Root mean square of the error that the verdict judged",
+    "within_tolerance": "Share of the judged time with the error inside the tolerance",
+    "out_of_service_share": "Share of the window with the process out of service",
 }
 router = APIRouter(dependencies=[Depends(reader)])
 
@@ -65,7 +72,8 @@ class _Scrape:
 
     def collect(self) -> Iterator[Metric]:
         yield from self.of_agent
-        gauges = _FIGURES | {
+        gauges = _FIGURES | _SYMPTOMS
+        gauges |= {
             "data_live": "1 while the result is current",
             "offer": "1 while one waits",
         }
@@ -76,6 +84,7 @@ class _Scrape:
         alarms = GaugeMetricFamily("loopwright_alarm_active", "By name", labels=["loop", "alarm"])
         for name, report in self.reports.items():
             values = {key: getattr(report.result, key) for key in _FIGURES}
+            values |= {key: getattr(report.result.symptoms, key) for key in _SYMPTOMS}
             values["data_live"] = report.data == "live"
             values["offer"] = bool(report.status.retune.offer_id)
             for key, value in values.items():

@@ -16,14 +16,15 @@ from loopwright.console import words
 from loopwright.domain import triage
 from loopwright.domain.decision import Verdict
 from loopwright.domain.result import Interval
+from loopwright.domain.settings import Kind, Purpose
 from loopwright.plugin import AlarmStatus, Report
 from loopwright.plugin.interface import DataState
 from loopwright.plugin.status import RetuneState
-from loopwright.report import ranking
+from loopwright.report import basis, ranking, wording
 from loopwright.report.quantities import date_of
 from loopwright.retune.record import UNDER_WAY
 
-Show = Literal["all", "alarms", "offers", "poor", "unknown", "good", "no_data"]
+Show = Literal["all", "alarms", "offers", "poor", "unknown", "good", "no_data", "out_of_service"]
 _NEEDING_ATTENTION = ("unacknowledged", "acknowledged", "returned")
 _ROWS_A_TURN = 50
 
@@ -38,7 +39,7 @@ class LoopSummary(BaseModel):
     data: DataState
     assessed: datetime | None = Field(description="When the result was made")
     verdict: Verdict
-    standing: ranking.Standing = Field(description="The verdict, with faults set apart")
+    standing: ranking.Standing = Field(description="The verdict, with faults and stops set apart")
     reason: str
     index: float | None
     index_interval: Interval | None
@@ -52,6 +53,16 @@ class LoopSummary(BaseModel):
     retune_state: RetuneState
     offer_id: str
     offer_held: str = Field(description="Why the offer cannot be approved just now")
+    basis: str | None = Field(description="What the verdict rests on, as a code")
+    benchmark: str = Field(description="The benchmark that gave the verdict, in words")
+    kind: Kind | None
+    purpose: Purpose | None
+    tolerance: float | None
+    performance: float | None = Field(description="From 0 to 1; it needs no model")
+    performance_trend: tuple[float | None, ...]
+    score: Literal["attainable_index", "performance"] | None = Field(
+        description="Which of the two figures says how well this loop does its job"
+    )
 
 
 _FILTERS: dict[Show, Callable[[LoopSummary], bool]] = {
@@ -62,6 +73,7 @@ _FILTERS: dict[Show, Callable[[LoopSummary], bool]] = {
     "no_data": lambda each: each.data != "live",
     "unknown": lambda each: each.data == "live" and each.standing == "unknown",
     "good": lambda each: each.standing == "good",
+    "out_of_service": lambda each: each.standing == "out_of_service",
 }
 
 
@@ -75,6 +87,7 @@ class Row:
     place: tuple[int, bool, float, float, str]
     kinds: frozenset[Show]
     text: str
+    stopped: bool
 
 
 def _next_action(loop: LoopView, report: Report) -> str:
@@ -84,6 +97,11 @@ def _next_action(loop: LoopView, report: Report) -> str:
     if code == "step":
         return action + loop.settings.units.suffix("pv")
     return "" if code == "nothing" or report.status.retune.state in UNDER_WAY else action
+
+
+def _is_stopped(loop: LoopView, report: Report) -> bool:
+    """By the running tag. A quiet pv brings no new result, so the last may be from before."""
+    return loop.out_of_service and report.data != "lost"
 
 
 def _offer_held(report: Report) -> str:
@@ -98,6 +116,15 @@ def _offer_held(report: Report) -> str:
 def _row(loop: LoopView, report: Report) -> Row:
     settings, result, status = loop.settings, report.result, report.status
     indices = ("index", "index_interval", "attainable_index", "attainable_interval")
+    aims = ("kind", "purpose", "tolerance", "performance")
+    stopped = _is_stopped(loop, report)
+    standing = "out_of_service" if stopped else ranking.standing(result)
+    score: Literal["attainable_index", "performance"] | None = None
+    if not stopped and wording.leads_with_index(result):
+        score = "attainable_index"
+    elif not stopped and result.performance is not None:
+        score = "performance"
+    finding = triage.main_finding(result) if report.data == "live" else ""
     summary = LoopSummary(
         loop=settings.name,
         description=settings.description,
@@ -106,27 +133,33 @@ def _row(loop: LoopView, report: Report) -> Row:
         data=report.data,
         assessed=date_of(loop.assessed),
         verdict=result.verdict,
-        standing=ranking.standing(result),
+        standing=standing,
         reason=result.reason,
-        **{key: getattr(result, key) for key in indices},
+        **{key: getattr(result, key) for key in (*indices, *aims)},
         threshold=settings.threshold,
         trend=tuple(loop.recent),
-        main_finding=triage.main_finding(result) if report.data == "live" else "",
-        next_action=_next_action(loop, report),
+        main_finding=wording.STANDINGS[standing] if stopped else finding,
+        next_action="" if stopped else _next_action(loop, report),
         alarms=tuple(each for each in status.alarms if each.state not in ("normal", "disabled")),
         retune_state=status.retune.state,
         offer_id=status.retune.offer_id,
         offer_held=_offer_held(report),
+        basis=result.decision and result.decision.basis,
+        benchmark="" if stopped else basis.benchmark(result),
+        performance_trend=tuple(loop.recent_performance),
+        score=score,
     )
     place = ranking.place(result, settings.importance)
     if any(alarm.active and alarm.name != "degraded" for alarm in status.alarms):
         place = 0, False, -settings.importance  # as bad as no control at all
+    elif standing == "out_of_service":
+        place = ranking.LAST
     elif any(alarm.active for alarm in status.alarms):
         place = 0, False, place[2]
     kinds = frozenset(show for show, applies in _FILTERS.items() if applies(summary))
     text = " ".join((settings.name, settings.description, settings.area, summary.main_finding))
     order = (*place, -settings.importance, settings.name)
-    return Row(loop, report, summary, order, kinds, text.casefold())
+    return Row(loop, report, summary, order, kinds, text.casefold(), stopped)
 
 
 @dataclass(frozen=True)
@@ -166,7 +199,8 @@ class Overview:
         """One loop's row."""
         row = self._rows.get(name)
         loop, report = self._agent.loops[name], self._agent.board.reports[name]
-        if row is None or row.report is not report or row.loop is not loop:
+        current = row is not None and row.report is report and row.loop is loop
+        if row is None or not current or row.stopped != _is_stopped(loop, report):
             row = self._rows[name] = _row(loop, report)
         return row
 

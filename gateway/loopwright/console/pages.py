@@ -165,6 +165,7 @@ async def loop_page(name: Text, console: CurrentConsole, visitor: Reader, reques
         reweighing=loop.reweighing(),
         newer_gains=loop.newer_gains,
         manual=loop.manual,
+        stopped=loop.out_of_service,
         hold=loop.hold,
         **_about(console, name),
     )

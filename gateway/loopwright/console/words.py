@@ -14,6 +14,7 @@ SHOWS = {
     "no_data": "No current result",
     "unknown": "Unknown",
     "good": "Good",
+    "out_of_service": "Out of service",
 }
 ALARMS: dict[AlarmName, str] = {
     "degraded": "Degraded",
@@ -27,6 +28,7 @@ ALARM_STATES: dict[AlarmState, tuple[str, str]] = {
     "shelved": ("□", "shelved"),
     "suppressed": ("□", "suppressed in manual"),
 }
+SUPPRESSED_IN_A_STOP = "suppressed while out of service"
 RETUNING: dict[RetuneState, str] = {
     "offered": "Awaiting approval",
     "writing": "Writing gains",
@@ -48,6 +50,7 @@ INTERLOCKS = {
     "link": "link down",
     "permissive": "no permissive",
     "manual": "out of normal mode",
+    "out_of_service": "out of service",
     "bad_data": "bad data",
     "stale": "stale data",
     "frozen": "frozen measurement",

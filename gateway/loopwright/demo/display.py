@@ -21,6 +21,7 @@ _HEADINGS = (
     "Loop",
     "PV",
     "Verdict",
+    "Performance",
     "Index",
     "Attainable",
     "Gains",
@@ -29,7 +30,7 @@ _HEADINGS = (
     "Alarm",
 )
 _REFRESH = 0.5  # seconds
-_PIPE_WIDTH = 132
+_PIPE_WIDTH = 145
 _STARTING = "Collecting data. The very first start also compiles the mathematics: up to a minute."
 
 
@@ -86,9 +87,10 @@ class Display(logging.Handler):
 
 
 def _result_cells(result: Result) -> list[Text | str]:
+    figures = result.performance, result.index, result.attainable_index
     return [
         Text(result.verdict, _COLOURS[result.verdict]),
-        *("-" if x is None else f"{x:.2f}" for x in (result.index, result.attainable_index)),
+        *("-" if figure is None else f"{figure:.2f}" for figure in figures),
         _gains(result.gains),
         _gains(result.recommendation.gains if result.recommendation else None),
     ]

@@ -19,7 +19,7 @@ class _Part(BaseModel):
 
 
 class Span(_Part):
-    """A segment that does not count towards the index, in seconds from the first sample."""
+    """A segment that does not count towards the verdict, in seconds from the first sample."""
 
     start: float
     end: float

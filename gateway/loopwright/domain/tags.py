@@ -54,6 +54,18 @@ _SYMPTOM_TAGS = {
     "manual_share": "Share of the time out of the normal mode",
     "saturation_share": "Share of the time with the output at a limit",
 }
+_EVIDENCE_TAGS = {
+    "out_of_service_share": "Share of the time with the process out of service",
+    "rms_error": "Root mean square of the error that the verdict judged",
+    "within_tolerance": "Share of the judged time with the error inside the tolerance",
+    "extended_harris": "Share of the error's mean square that cannot be predicted at the horizon",
+    "horizon": "That horizon, in seconds",
+    "damping": "Damping ratio of the error's autocorrelation, from 0 to 1",
+    "idle_index": "From -1 to 1; near 1 the loop is sluggish",
+    "follow_lag": "Seconds by which a follower's measurement trails its setpoint",
+    "band_used": "A surge drum's largest error / its band",
+    "baseline_ratio": "rms_error / the loop's usual one while it was good",
+}
 
 
 def result_tags(*, cascade: bool) -> tuple[ResultTag, ...]:
@@ -96,4 +108,10 @@ def result_tags(*, cascade: bool) -> tuple[ResultTag, ...]:
         _number("recommended_variance", "Variance with the recommended gains", advice, "variance"),
         _number("recommended_iae", "IAE with the recommended gains", advice, "iae"),
         _number("recommended_ms", "Peak sensitivity with the recommended gains", advice, "ms"),
+        ResultTag("basis", str, "What the verdict rests on, as a code", _at("decision", "basis")),
+        ResultTag("kind", str, "What is controlled, such as flow or level", _at("kind")),
+        ResultTag("purpose", str, "regulate, tight, follow or surge", _at("purpose")),
+        _number("tolerance", "The error that does no harm, either side of the setpoint"),
+        _number("performance", "From 0 to 1, against the purpose's benchmark; needs no model"),
+        *(_number(name, what, "symptoms", name) for name, what in _EVIDENCE_TAGS.items()),
     )

@@ -22,6 +22,7 @@ _HATCHES: dict[Unused, str] = {
     "saturation": "\\",
     "earlier_gains": "|",
     "earlier_plant": "+",
+    "out_of_service": "-",
 }
 # Role: label, panel, colour, dash. Each setpoint is drawn over its measurement.
 _SIGNALS = {
@@ -30,12 +31,15 @@ _SIGNALS = {
     "inner_pv": ("Inner measurement", "inner_pv", _MUTED, "solid"),
     "inner_sp": ("Inner setpoint", "inner_pv", _INK, "dot"),
     "op": ("Output", "op", _TRACE, "solid"),
+    "position": ("Valve position", "op", _INK, "dot"),
+    "feedforward": ("Feedforward", "feedforward", _TRACE, "dash"),
 }
 _GAIN_SETS = {
     "present": ("Current", _MUTED, "dash", "rgba(89,96,103,0.13)"),
     "recommended": ("Recommended", _INK, "solid", "rgba(31,35,38,0.24)"),
 }
 _PANEL_GAP = 0.07
+_PANEL_HEIGHTS = {"pv": 1.5, "feedforward": 0.7}  # relative to the others
 _ROOM_ALONG, _ROOM_ACROSS = 0.025, 0.2  # shares of the time axis that a label needs
 
 
@@ -67,25 +71,52 @@ def _labels(spans: Iterable[Span], clock: Clock) -> list[Json]:
     ]
 
 
-def trends(plots: Plots, units: Units = UNNAMED, *, setpoint_assumed: bool = False) -> Json:
-    """Measurements over the output, on one time axis, with the unused segments hatched."""
+def _tolerance_band(setpoint: Curve, result: Result | None, clock: Clock) -> list[Json]:
+    if result is None or result.tolerance is None:
+        return []
+    low, high = (
+        clock.along(tuple(None if at is None else float(f"{at + off:.9g}") for at in setpoint))
+        for off in (-result.tolerance, result.tolerance)
+    )
+    # Plotly cannot fill between two lines that have gaps.
+    common: Json = {"width": 0, "yaxis": "y2", "hoverinfo": "skip", "connectgaps": True}
+    name = "Band" if result.purpose == "surge" else "Tolerance"
+    shade: Json = {"fill": "tonexty", "fillcolor": "rgba(89,96,103,0.13)", "legendrank": 1500}
+    return [
+        line("", CLEAR, showlegend=False, **common, **low),
+        line(name, CLEAR, **common, **shade, **high),
+    ]
+
+
+def trends(
+    plots: Plots,
+    units: Units = UNNAMED,
+    *,
+    setpoint_assumed: bool = False,
+    result: Result | None = None,
+) -> Json:
+    """Measurements over the output, on one time axis, with the unused segments hatched.
+
+    The tolerance of `result` is shaded around the setpoint.
+    """
     clock, signals = Clock(plots.trends.time, plots.start), plots.trends.signals
     drawn = {role: style for role, style in _SIGNALS.items() if role in signals}
     panels = list(dict.fromkeys(panel for _, panel, _, _ in drawn.values()))
     traces = _shading(plots.trends.unused, clock)
+    if "sp" in signals:
+        traces += _tolerance_band(signals["sp"], result, clock)
     for role, (label, panel, colour, dash) in drawn.items():
         name = f"{label} (assumed)" if role == "sp" and setpoint_assumed else label
         on = f"y{panels.index(panel) + 2}"
         traces.append(line(name, colour, dash, 1, yaxis=on, **clock.along(signals[role])))
     # The first axis lies behind all the panels, and carries only the shading.
     axes: Json = {"yaxis": {"range": [0, 1], "visible": False, "fixedrange": True}}
-    weights = [1.5 if panel == "pv" else 1.0 for panel in panels]
+    weights = [_PANEL_HEIGHTS.get(panel, 1.0) for panel in panels]
     top, room = 1.0, (1 - _PANEL_GAP * (len(panels) - 1)) / max(sum(weights), 1)
     for position, (panel, weight) in enumerate(zip(panels, weights, strict=True), start=2):
         domain = [max(top - weight * room, 0.0), top]
-        axes[f"yaxis{position}"] = axis(
-            units.title(panel), domain=domain, anchor="x", fixedrange=True
-        )
+        title = f"ff, {units.op}" if panel == "feedforward" else units.title(panel)
+        axes[f"yaxis{position}"] = axis(title, domain=domain, anchor="x", fixedrange=True)
         top = domain[0] - _PANEL_GAP
     axes["xaxis"] = clock.axis | {"anchor": f"y{len(panels) + 1}"}
     labels = _labels(plots.trends.unused, clock)
@@ -164,7 +195,7 @@ def recipes(result: Result, plots: Plots, units: Units = UNNAMED) -> dict[str, C
     drawn: dict[str, Callable[[], Json]] = {}
     if plots.trends.time:
         assumed = has(result, "no_setpoint")
-        drawn["trends"] = partial(trends, plots, units, setpoint_assumed=assumed)
+        drawn["trends"] = partial(trends, plots, units, setpoint_assumed=assumed, result=result)
     if plots.comparison and not misled(result):
         drawn["model"] = partial(model_against_data, plots.comparison, plots.start, units)
     if plots.pv_op:

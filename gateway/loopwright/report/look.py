@@ -27,7 +27,13 @@ COLOURS = {
     "degraded": "#a35c00",
 }
 # A shape beside each colour, for a grey printer and for eyes that see no red.
-SYMBOLS: dict[Standing, str] = {"fault": "■", "degraded": "▲", "unknown": "○", "good": "●"}
+SYMBOLS: dict[Standing, str] = {
+    "fault": "■",
+    "degraded": "▲",
+    "unknown": "○",
+    "good": "●",
+    "out_of_service": "◌",
+}
 CLEAR = "rgba(0,0,0,0)"
 
 

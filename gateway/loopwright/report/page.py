@@ -24,7 +24,7 @@ from loopwright.domain.recording import UNNAMED
 from loopwright.domain.result import Result
 from loopwright.errors import InputError
 from loopwright.fleet.shared_oscillation import oscillation_groups, suspects_in
-from loopwright.report import figures, look, quantities, ranking, tables, wording
+from loopwright.report import basis, figures, look, quantities, ranking, tables, wording
 
 # Loops. Judgement: every plot must be drawn before the print dialogue can open.
 MOST_PLOTTED = 30
@@ -52,6 +52,7 @@ def templates(*packages: str) -> Environment:
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     environment.globals.update(
+        basis=basis,
         look=look,
         quantities=quantities,
         ranking=ranking,

@@ -7,20 +7,44 @@ from collections.abc import Iterable
 from typing import Literal
 
 from loopwright.domain.result import Result
-from loopwright.domain.triage import action_of, action_words, fault_of, has
+from loopwright.domain.triage import action_of, action_words, fault_of, has, out_of_service
 
-Standing = Literal["fault", "degraded", "unknown", "good"]
+Standing = Literal["fault", "degraded", "unknown", "good", "out_of_service"]
 _UNMEASURED_WIN = 0.3  # the least that makes a loop degraded at the default threshold
-_TIERS: dict[Standing, int] = {"fault": 0, "degraded": 0, "unknown": 1, "good": 2}
+_TIERS: dict[Standing, int] = {
+    "fault": 0,
+    "degraded": 0,
+    "unknown": 1,
+    "good": 2,
+    "out_of_service": 3,
+}
+LAST = (_TIERS["out_of_service"], True, 0.0)
+"""The place of a loop that is out of service."""
 
 
 def standing(result: Result) -> Standing:
-    """The verdict, with faults of valve and sensor set apart."""
+    """The verdict, with faults of valve and sensor, and loops out of service, set apart."""
+    if out_of_service(result):
+        return "out_of_service"
     return "fault" if fault_of(result) else result.verdict
+
+
+def variance_counts(result: Result) -> bool:
+    """Whether less variance would be worth having.
+
+    It is not for a surge drum, nor for a loop that is good by another benchmark, such as its
+    tolerance. Their index may be low, and must not be held against them.
+    """
+    if result.purpose == "surge" or out_of_service(result):
+        return False
+    by_index = result.decision is None or result.decision.basis in ("index", "low_robustness")
+    return by_index or result.verdict != "good"
 
 
 def oscillation_to_win(result: Result) -> float | None:
     """An oscillation's share of the variance, where that says what there is to win."""
+    if not variance_counts(result):
+        return None
     beyond_gains = has(result, "stiction") or has(result, "external_disturbance")
     unmended = result.verdict == "degraded" and result.recommendation is None
     decisive = beyond_gains or unmended or result.attainable_index is None
@@ -32,20 +56,25 @@ def _to_win(result: Result) -> float:
     fault = fault_of(result)
     if fault and fault.share:
         return 1.0  # for most of the record there is no control at all
+    index = result.attainable_index if variance_counts(result) else None
+    if index is None and result.performance is not None and not fault:
+        return 1 - result.performance
     if share := oscillation_to_win(result):
         return share
-    if result.attainable_index is not None and not fault:
-        return 1 - result.attainable_index
+    if index is not None and not fault:
+        return 1 - index
     return 0.0 if _TIERS[standing(result)] else _UNMEASURED_WIN
 
 
 def place(result: Result, importance: float = 1.0) -> tuple[int, bool, float]:
     """Lower is worse. `importance` scales what there is to win."""
+    if out_of_service(result):
+        return LAST
     return _TIERS[standing(result)], action_of(result) == "nothing", -importance * _to_win(result)
 
 
 def worst_first(results: Iterable[Result]) -> list[Result]:
-    """Faults and degraded loops by how much there is to win, then unknown ones, then good ones."""
+    """Faults and degraded loops by how much there is to win, then unknown, good and idle ones."""
     return sorted(results, key=lambda result: (place(result), result.loop))
 
 

@@ -6,6 +6,7 @@ from typing import Literal
 
 from loopwright.domain.recording import OWN_FORM_ROLES, UNNAMED, Units, per
 from loopwright.domain.result import GainSet, Interval, Result, StageSummary
+from loopwright.report.basis import evidence_rows
 from loopwright.report.quantities import between, duration, number, percent
 from loopwright.report.wording import misled, sentence
 
@@ -150,8 +151,8 @@ def model_rows(result: Result, units: Units = UNNAMED) -> list[Row]:
 def symptom_rows(result: Result, units: Units = UNNAMED) -> list[Row]:
     """What was measured without a model. What could not be measured has no row."""
     symptoms = result.symptoms
-    rows: list[Row] = []
-    if result.variance:
+    rows: list[Row] = [*evidence_rows(result, units.pv)]
+    if result.variance and symptoms.rms_error is None:
         rows.append(("Typical error", f"{number(result.variance**0.5, 2)} {units.pv}"))
     if symptoms.oscillation_period:
         rows.append(("Oscillation period", duration(symptoms.oscillation_period)))

@@ -18,22 +18,25 @@ from loopwright.domain.triage import (
     mostly,
     mostly_bad_data,
     obstacle_of,
+    out_of_service,
     spoiler_of,
 )
 from loopwright.report.quantities import duration, number, percent, to_win
-from loopwright.report.ranking import Standing, oscillation_to_win, standing
+from loopwright.report.ranking import Standing, oscillation_to_win, standing, variance_counts
 
 STANDINGS: dict[Standing, str] = {
     "fault": "Fault",
     "degraded": "Degraded",
     "unknown": "Unknown",
     "good": "Good",
+    "out_of_service": "Out of service",
 }
 MEANINGS: dict[Standing, str] = {
     "fault": "A valve, sensor or limit is in the way. Retuning will not help.",
-    "degraded": "Swings more than it needs to.",
+    "degraded": "Does its job worse than it could.",
     "unknown": "The data do not allow a verdict.",
-    "good": "Little to win by retuning.",
+    "good": "Does its job, or retuning would win little.",
+    "out_of_service": "The process is stopped, so it is not judged.",
 }
 UNUSED: dict[Unused, str] = {
     "bad_data": "missing or bad",
@@ -42,6 +45,7 @@ UNUSED: dict[Unused, str] = {
     "saturation": "at a limit",
     "earlier_gains": "earlier gains",
     "earlier_plant": "before the process changed",
+    "out_of_service": "out of service",
 }
 # The glossary, for a reader who is not a control engineer.
 TERMS = {
@@ -53,18 +57,36 @@ TERMS = {
         "The mean square of the error that disturbances cause, with setpoint moves taken out. Its "
         "root is the typical error, so 75 % less variance halves the swings."
     ),
+    "Purpose and tolerance": (
+        "What the loop is for sets its benchmark. The tolerance is the error that does no harm, "
+        "either side of the setpoint. A surge drum is meant to use its band, so that the flow it "
+        "passes on is smooth."
+    ),
+    "Performance": (
+        "From 0 to 1, against the benchmark of the loop's purpose; higher is better. It needs no "
+        "model, unlike the two indices."
+    ),
     "Attainable index": (
         "The least variance that safe tuning could reach, over the current variance. At 1 there is "
         "nothing to win; at 0.4, retuning could remove 60 %."
     ),
     "Verdict": (
-        "Degraded if the attainable index's whole interval is below the threshold, or the loop "
-        "keeps oscillating. Unknown is not a pass: the data cannot tell. A fault of valve or "
-        "sensor, or an output mostly at its limit, comes before either."
+        "Good if the loop does its job, however much tighter it could be, or if tuning could win "
+        "little. Degraded if it does not, and could do clearly better. Unknown is not a pass: the "
+        "data cannot tell. A fault of valve or sensor, or an output mostly at its limit, comes "
+        "before these."
     ),
     "Performance index": (
         "The same ratio for the best tuning of this kind of controller, with no safety margin. It "
         "is a benchmark, not a target."
+    ),
+    "Extended Harris": (
+        "The share of the error's variance that could not have been foreseen one horizon earlier. "
+        "Near 1 the loop removes upsets within that time; near 0 they linger."
+    ),
+    "Damping ratio, idle index": (
+        "A damping ratio near 0 means that the error rings. An idle index near 1 means that output "
+        "and measurement creep back together after an upset, as in a sluggish loop."
     ),
     "90 % interval": "The range that the data leave open. More data, or a step, narrow it.",
     "Model": (
@@ -103,12 +125,26 @@ def headline(results: Sequence[Result]) -> str:
     """The state of the plant in a sentence or two."""
     if not results:
         return "No loop could be assessed."
+    running = [result for result in results if not out_of_service(result)]
+    if not (idle := len(results) - len(running)):
+        return _state_of(results, "This loop")
+    if not running:
+        return (
+            "This loop is out of service."
+            if idle == 1
+            else f"All {idle:,} loops are out of service."
+        )
+    others = "Another is" if idle == 1 else f"Another {idle:,} are"
+    return f"{_state_of(running, 'The one loop in service')} {others} out of service."
+
+
+def _state_of(results: Sequence[Result], only: str) -> str:
     counts, total = Counter(map(standing, results)), len(results)
     poor, unknown = counts["fault"] + counts["degraded"], counts["unknown"]
     if total == 1:
         if unknown:
-            return "The data do not allow a verdict on this loop."
-        return "This loop needs attention." if poor else "This loop performs well."
+            return f"The data do not allow a verdict on {only.lower()}."
+        return f"{only} needs attention." if poor else f"{only} performs well."
     if unknown == total:
         return f"The data do not allow a verdict on any of the {total:,} loops."
     if counts["good"] == total:
@@ -123,7 +159,7 @@ def work_list(ranked: Sequence[Result]) -> dict[str, list[Result]]:
     """The loops by what to do about them, the worst loop's job first."""
     jobs: dict[str, list[Result]] = {}
     for result in ranked:
-        if (action := action_of(result)) != "nothing":
+        if (action := action_of(result)) != "nothing" and not out_of_service(result):
             jobs.setdefault(sentence(action_words(action)), []).append(result)
     return jobs
 
@@ -139,16 +175,23 @@ def has_index(result: Result) -> bool:
     return known and not misled(result)
 
 
+def leads_with_index(result: Result) -> bool:
+    """Whether a list shows the attainable index, and not the performance, for this loop."""
+    return result.attainable_interval is not None and has_index(result) and variance_counts(result)
+
+
 def prospect(result: Result) -> str:
     """How much of the variance there is to win, and by what."""
     if share := oscillation_to_win(result):
         return f"{percent(share)} is the oscillation"
     ends = result.attainable_interval
-    return f"{to_win(ends)} by tuning" if ends and has_index(result) else ""
+    return f"{to_win(ends)} by tuning" if ends and leads_with_index(result) else ""
 
 
 def _lacks(result: Result, plots: Plots | None) -> str | None:
     """What the record lacks that any model needs."""
+    if out_of_service(result):
+        return "the loop is out of service"
     if (fault := fault_of(result)) is KINDS["frozen"]:
         return fault.fault
     if mostly_bad_data(result):
@@ -195,6 +238,8 @@ def why_no_advice(result: Result, plots: Plots | None) -> str:
         return decision.why_withheld()
     if has(result, "gain_mismatch"):
         return "the gain tags and the data disagree"
+    if good and not variance_counts(result):
+        return "the loop does its job as it is"
     if good:
         return "the loop is good, and a change would win too little for its risk"
     if result.model is None:
@@ -206,6 +251,8 @@ def why_no_advice(result: Result, plots: Plots | None) -> str:
 
 def why_no_current_tuning(result: Result) -> str:
     """For where `result.present` is None."""
+    if out_of_service(result):
+        return "it cannot be read from a loop that is out of service"
     if mostly(result.symptoms.manual_share):
         return "it cannot be read from a loop in manual"
     return "neither the recording's columns nor the output's moves settle it"

@@ -58,6 +58,7 @@ _MIGRATIONS = (
     """,
     "-- Readings may be packed from here on, which an earlier release would misread",
     "ALTER TABLE records ADD COLUMN digest TEXT NOT NULL DEFAULT ''",
+    "ALTER TABLE history ADD COLUMN performance REAL",
 )
 _AFTER_MIGRATION = {3: add_digests}
 _LARGEST_IDLE_LOG = 16 << 20

@@ -17,7 +17,7 @@ from loopwright.store.disk import MEGABYTE
 _DAY = 86_400.0
 _TREND = (
     *("assessed", "time", "verdict", "index", "index_low", "index_high"),
-    *("attainable_index", "variance", "attainable_low", "attainable_high"),
+    *("attainable_index", "variance", "attainable_low", "attainable_high", "performance"),
 )
 _ROWS_AT_ONCE = 20_000
 
@@ -53,9 +53,10 @@ def add_result(result: Result, database: sqlite3.Connection) -> None:
     low, high = result.index_interval or (None, None)
     figures = result.verdict, result.index, low, high, result.attainable_index, result.variance
     ends = result.attainable_interval or (None, None)
+    last_sample = result.time.timestamp() if result.time else kept
     database.execute(
-        "INSERT INTO history VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-        (result.loop, kept, result.time.timestamp() if result.time else kept, *figures, *ends),
+        "INSERT INTO history VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        (result.loop, kept, last_sample, *figures, *ends, result.performance),
     )
 
 

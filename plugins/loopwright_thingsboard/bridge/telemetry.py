@@ -8,6 +8,10 @@ NO_VALUE = ""
 """ThingsBoard skips a null, which would leave the old value on show."""
 _ALARMS = {"degraded": "alarm", "data": "data_alarm", "retune": "retune_alarm"}
 _TERMS = ("proportional", "integral", "derivative")
+_EVIDENCE = (
+    *("out_of_service_share", "rms_error", "within_tolerance", "extended_harris", "horizon"),
+    *("damping", "idle_index", "follow_lag", "band_used", "baseline_ratio"),
+)
 _PATHS: dict[str, tuple[str | int, ...]] = {
     **{key: ("summary", key) for key in ("data", "assessed", "next_action")},
     **{
@@ -15,6 +19,9 @@ _PATHS: dict[str, tuple[str | int, ...]] = {
         for key in ("verdict", "reason", "index", "attainable_index", "harris_index", "variance")
     },
     **{key: ("result", key) for key in ("mv", "mov", "suggested_step")},
+    **{key: ("result", key) for key in ("kind", "purpose", "tolerance", "performance")},
+    **{key: ("result", "symptoms", key) for key in _EVIDENCE},
+    "basis": ("result", "decision", "basis"),
     "index_low": ("result", "index_interval", 0),
     "index_high": ("result", "index_interval", 1),
     **{f"model_{key}": ("result", "model", key) for key in ("gain", "time_constant", "dead_time")},
@@ -32,7 +39,9 @@ _WORDED = ("findings", "main_finding", "recommendation", "offer", "rollback")
 
 def _at(value: Any, *path: str | int) -> Any:
     for step in path:
-        value = value[step] if value else None
+        # An agent of an earlier release has fewer keys.
+        known = step in value if isinstance(value, dict) else bool(value)
+        value = value[step] if known else None
     if isinstance(value, float):
         return round(value, 15)  # ThingsBoard keeps a number with over 16 decimals as text
     return NO_VALUE if value is None else value

@@ -34,7 +34,7 @@ def plant(path):
 def test_several_loops_are_ranked_and_json_keeps_their_order(command):
     plant("unit.csv")
     ran = command("assess unit.csv")
-    assert ran.words.startswith("Loop Verdict Index (90 %) Main finding Next action")
+    assert ran.words.startswith("Loop Verdict Judged by Score Main finding Next action")
     assert ran.out.index("[red]B2\\x1b") < ran.out.index("A1")
     assert "\x1b" not in ran.out + ran.err
     assert "unit.csv: A1: time = 'time', sp = 'A1.SP', pv = 'A1.PV'; every 1 s" in ran.err

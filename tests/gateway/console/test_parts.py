@@ -15,6 +15,7 @@ class Loop:
     def __init__(self, name, **keys):
         self.settings = settings(**keys).model_copy(update={"name": name})
         self.assessed, self.recent, self.fronts = None, (), []
+        self.recent_performance, self.out_of_service = (), False
 
     async def pareto_front(self, pool):
         await asyncio.sleep(0)

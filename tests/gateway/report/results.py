@@ -1,5 +1,6 @@
 """Results and plots written out by hand, so that no test waits for an assessment."""
 
+from loopwright.domain.decision import Decision
 from loopwright.domain.findings import Finding
 from loopwright.domain.plots import Band, Comparison, Plots, Responses, Span, Trends
 from loopwright.domain.result import (
@@ -60,6 +61,33 @@ def advised(loop="A", index=0.2, **fields):
     return result(loop, index=index, **usual | fields)
 
 
+def judged(loop, verdict, basis, *kinds, obstacle=None, **fields):
+    decision = Decision(verdict=verdict, basis=basis, obstacle=obstacle)
+    return result(loop, verdict, *kinds, decision=decision, **{"purpose": "regulate"} | fields)
+
+
+CALM = judged(
+    *("FIC-1", "good", "tolerance"),
+    index=0.2,
+    kind="flow",
+    tolerance=0.5,
+    performance=0.97,
+    symptoms={"rms_error": 0.12, "within_tolerance": 0.99, "extended_harris": 0.31, "horizon": 30}
+    | {"oscillation_strength": 0.6},
+)
+DRUM = judged(
+    *("LIC-2", "good", "smoothness"),
+    index=0.05,
+    purpose="surge",
+    tolerance=25,
+    performance=0.9,
+    symptoms={"band_used": 0.4},
+)
+STOPPED = judged(
+    *("FIC-0", "unknown", "obstacle", "frozen", "out_of_service"),
+    obstacle="out_of_service",
+    symptoms={"out_of_service_share": 1, "frozen_share": 1},
+)
 TIME, CURVE = (0, 10, 20, 30), (0, 0.5, None, 1)
 BAND = Band(central=(0, 0.5, 0.9, 1), low=(0, 0.4, 0.8, 0.9), high=(0, 0.6, 1, 1e20))
 PLOTS = Plots(

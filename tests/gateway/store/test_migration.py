@@ -35,6 +35,7 @@ def test_every_row_is_kept(tmp_path):
     with closing(open_database(tmp_path / "state")) as database:
         after, loaded = contents(database), records.load(database)
     assert loaded == {(loop, kind): content for loop, kind, content in before.pop("records")}
+    assert after["history"] == [(*row, None) for row in before.pop("history")]
     assert before.items() <= after.items()
 
 

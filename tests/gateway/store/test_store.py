@@ -78,10 +78,10 @@ def test_the_audit_trail_only_grows_and_retention_drops_what_is_old(tmp_path, mo
 
 def test_the_trend_gives_way_at_the_size_limit(tmp_path):
     with closing(open_database(tmp_path)) as database:
-        row = ("A", time.time(), 0, "good", *[0.5] * 7)
+        row = ("A", time.time(), 0, "good", *[0.5] * 8)
         with transaction(database):
             database.executemany(
-                "INSERT INTO history VALUES (?,?,?,?,?,?,?,?,?,?,?)", [row] * 25_000
+                "INSERT INTO history VALUES (?,?,?,?,?,?,?,?,?,?,?,?)", [row] * 25_000
             )
         for _ in range(2):
             history.prune(StateSettings(max_megabytes=1), {"A"}, database)

@@ -124,6 +124,7 @@ class LiveLoop:
             if self._with_plots:
                 points = await self._store.disk.call(partial(history.trend, name, RECENT))
                 self.view.recent.extend(point["attainable_index"] for point in points)
+                self.view.recent_performance.extend(point["performance"] for point in points)
         except (sqlite3.Error, DamagedError) as error:
             log.error("cannot read the loop's window; starting empty", loop=name, why=str(error))
         for key, why in staging_problems(self.settings):

@@ -40,12 +40,14 @@ class LoopView:
         self.packed_plots: bytes | None = None
         self.recent: deque[float | None] = deque(maxlen=RECENT)
         """The last attainable indices."""
+        self.recent_performance: deque[float | None] = deque(maxlen=RECENT)
         self._gains: Values | None = None
 
     def show(self, outcome: Outcome, moment: float) -> None:
         """A new result is on show."""
         self.assessed, self._gains, self.packed_plots = moment, outcome.gains, outcome.packed_plots
         self.recent.append(outcome.result.attainable_index)
+        self.recent_performance.append(outcome.result.performance)
 
     def clear(self) -> None:
         """The result is no longer current."""

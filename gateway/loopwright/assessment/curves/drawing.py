@@ -8,7 +8,7 @@ from typing import cast
 
 import numpy as np
 
-from loopwright.assessment.curves.thinning import POINTS, curve, samples_a_pair, trends
+from loopwright.assessment.curves.thinning import POINTS, curve, spans, trends
 from loopwright.assessment.model.study import Study
 from loopwright.assessment.signals.screen import Screened
 from loopwright.assessment.signals.segments import blocks_of, fitted_segments
@@ -36,18 +36,11 @@ _SPANS_COMPARED = 12  # response times
 
 def _unused(recording: Recording, screened: Screened, changed_at: float | None) -> tuple[Span, ...]:
     size, step = recording.pv.size, recording.sample_time
-    width = samples_a_pair(size)
-    marked, unused = cast(dict[Unused, Flags], dict(screened.marked)), []
+    marked = cast(dict[Unused, Flags], dict(screened.marked))
     if changed_at is not None:
         before = step * np.arange(size) < changed_at - (recording.start or 0.0)
         marked["earlier_plant"] = before & ~np.any(list(marked.values()), axis=0)
-    for why, marks in marked.items():
-        flags = np.pad(marks, (0, -size % width), mode="edge").reshape(-1, width)
-        unused += [
-            Span(start=run.start * width * step, end=min(run.stop * width, size) * step, why=why)
-            for run in runs(flags.mean(axis=1) >= 0.5)
-        ]
-    return tuple(unused)
+    return tuple(span for why, marks in marked.items() for span in spans(marks, why, step))
 
 
 def _pv_op(

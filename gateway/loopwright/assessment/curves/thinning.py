@@ -5,9 +5,9 @@ It is apart from `drawing` because the agent imports it for the console, and mus
 
 import numpy as np
 
-from loopwright.domain.plots import Curve, Span, Trends
+from loopwright.domain.plots import Curve, Span, Trends, Unused
 from loopwright.domain.recording import LARGEST_VALUE, SIGNAL_ROLES, Recording
-from loopwright_models.arrays import Floats
+from loopwright_models.arrays import Flags, Floats
 
 POINTS = 1500  # judgement: a low and a high for about each pixel of a plot's width
 _DIGITS = 7  # significant; about those of the 32-bit floats that most controllers use
@@ -40,11 +40,23 @@ def _thinned(values: Floats, width: int) -> Floats:
     return np.take_along_axis(rows, np.sort(np.transpose(ends)), axis=1).ravel()
 
 
+def spans(marks: Flags, why: Unused, step: float) -> list[Span]:
+    """The marked segments that are wide enough to see, of samples `step` seconds apart."""
+    size, width = marks.size, samples_a_pair(marks.size)
+    if not size:
+        return []
+    shown = np.pad(marks, (0, -size % width), mode="edge").reshape(-1, width).mean(axis=1) >= 0.5
+    edges = np.minimum(width * np.flatnonzero(np.diff(shown, prepend=False, append=False)), size)
+    return [Span(start=start, end=end, why=why) for start, end in step * edges.reshape(-1, 2)]
+
+
 def trends(recording: Recording, unused: tuple[Span, ...]) -> Trends:
     """Every signal that the recording has."""
     size = recording.pv.size
     width = samples_a_pair(size)
-    signals = {role: getattr(recording, role) for role in SIGNAL_ROLES}
+    signals = {
+        role: getattr(recording, role) for role in (*SIGNAL_ROLES, "position", "feedforward")
+    }
     points = np.arange(size) if width <= 2 else width / 2 * np.arange(2 * -(-size // width))
     return Trends(
         time=curve(recording.sample_time * points.astype(float)),
