@@ -74,6 +74,7 @@ def resample(snapshot: Snapshot) -> Recording:
     first = int(np.argmax(~np.isnan(columns["pv"][:end])))
     columns = {role: column[first:end] for role, column in columns.items()}
     gains = {role: columns[role] for role in GAIN_ROLES if role in columns}
+    running = _if_any(columns.get("running"))
     return Recording(
         snapshot.sample_time,
         pv=columns["pv"],
@@ -85,7 +86,7 @@ def resample(snapshot: Snapshot) -> Recording:
         # A part of a set would be taken for another controller.
         gains={} if any(np.isnan(gain).all() for gain in gains.values()) else gains,
         start=float(ticks[first]),
-        running=columns["running"] != 0 if "running" in columns else None,
+        running=None if running is None else running != 0,
         position=_if_any(columns.get("position")),
         feedforward=_if_any(columns.get("feedforward")),
     )

@@ -1,4 +1,4 @@
-"""The running tag and a loop's purpose in the quick agent, over mosquitto."""
+"""The running tag and a loop's purpose in the quick agent, over mosquitto and node-opcua."""
 
 import asyncio
 
@@ -6,10 +6,12 @@ from typer.testing import CliRunner
 
 from loopwright.cli.main import app
 from loopwright.retune import probation
+from loopwright.sampling.resample import resample
 from tests.support.agent import loop_table, table, write_config
+from tests.support.node_server import node_id
 from tests.support.quick_agent import OLD
 from tests.support.reloads import agent_on, ask, first_pv, gains, links, next_job
-from tests.support.rig import ROLES, trail
+from tests.support.rig import ROLES, STEADY, running, trail
 from tests.support.waiting import eventually
 
 FURTHER = {"running": "run", "position": "stem", "feedforward": "ff"}
@@ -67,6 +69,24 @@ async def test_a_reload_adds_tags_and_a_purpose_and_keeps_the_window(plant, tmp_
         assert first_pv(job) == began
         assert job.settings.model_dump(include=set(aims)) == aims
         assert job.snapshot.series.keys() >= FURTHER.keys()
+
+
+async def test_a_boolean_node_stops_the_loop_and_a_missing_node_costs_nothing(
+    node_server, tmp_path, jobs
+):
+    dcs = node_server(STEADY | {"pv": 50, "run": ["Boolean", False], "ff": 2.5})
+    tags = {role: node_id(at) for role, at in ({role: role for role in ROLES} | FURTHER).items()}
+    tables = table("connections.plant", plugin="opcua", endpoint=dcs.endpoint, security="none")
+    async with running(
+        tmp_path, tables + loop(tags), lambda pv: dcs.ask(set=[("pv", pv)])
+    ) as agent:
+        await agent.until(interlock="out_of_service")
+        await asyncio.to_thread(dcs.ask, set=[("run", True)])
+        await agent.until(interlock="", state="offered")
+        await eventually(lambda: resample(jobs["A"].snapshot).running[-1])
+        found = resample(jobs["A"].snapshot)
+    assert (found.feedforward[-1], found.position) == (2.5, None)
+    assert not trail(tmp_path, action="data")
 
 
 async def test_check_reads_them_and_says_what_a_state_means(plant, tmp_path):

@@ -131,7 +131,7 @@ def test_a_window_of_an_earlier_release_is_taken_up():
     loop.fill(Past(T + 10, -10, -1, 1.0, 10, zlib.compress(table.tobytes())))
     found = loop.recording()
     assert_array_equal([found.pv, found.op - 1000], [range(20)] * 2)
-    assert found.running.all()
+    assert found.running is None
 
 
 def test_adding_moving_and_removing_a_tag_keep_the_rest_of_the_window(database):
