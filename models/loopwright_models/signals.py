@@ -18,6 +18,7 @@ from loopwright_models.compiled import entry
 LEAK = 0.9
 # In standard deviations of a move. Judgement: far beyond normal noise, so that real peaks stay.
 _SPIKE = 6.0
+_MEDIAN_OF_NORMAL = 0.67  # the median of |x| for normal x, in standard deviations
 
 
 @entry
@@ -58,6 +59,11 @@ def runs(flags: Flags, shortest: int = 1) -> list[slice]:
     """The unbroken runs of True."""
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
     return [slice(a, b) for a, b in edges[edges[:, 1] - edges[:, 0] >= shortest].tolist()]
+
+
+def usual_size(error: Floats) -> float:
+    """A standard deviation about 0 that transients hardly move."""
+    return float(np.median(np.abs(error))) / _MEDIAN_OF_NORMAL if error.size else 0.0
 
 
 def block_means(values: Floats, factor: int) -> Floats:

@@ -11,10 +11,15 @@ from typing import Any
 import numpy as np
 
 from loopwright.assessment.advise.adviser import Advice
-from loopwright.assessment.advise.recommend import current_figures, pareto_front, recommend
+from loopwright.assessment.advise.recommend import (
+    current_figures,
+    holds_inventory,
+    pareto_front,
+    recommend,
+)
 from loopwright.assessment.curves.drawing import draw
 from loopwright.assessment.decide.verdict import decide
-from loopwright.assessment.diagnose.diagnosis import diagnose
+from loopwright.assessment.diagnose.diagnosis import Diagnosis, diagnose
 from loopwright.assessment.model import warm_start
 from loopwright.assessment.model.memory import Memory, recall
 from loopwright.assessment.model.modelling import Modeller, enough
@@ -26,6 +31,7 @@ from loopwright.assessment.signals.current_tuning import CurrentTuning, find_cur
 from loopwright.assessment.signals.screen import (
     SHORTEST_SEGMENT,
     Screened,
+    bridged,
     screen,
     with_constant_setpoint,
 )
@@ -34,19 +40,21 @@ from loopwright.assessment.signals.segments import (
     fitted_segments,
     informative_segments,
 )
-from loopwright.domain.decision import step_advice
+from loopwright.domain.decision import Decision, step_advice
 from loopwright.domain.findings import Finding
 from loopwright.domain.job import Job, Outcome
 from loopwright.domain.recording import Recording
 from loopwright.domain.result import Result
 from loopwright.domain.triage import concluded
 from loopwright.errors import InputError
+from loopwright_models.arrays import Flags
 from loopwright_models.cache import Cache
 from loopwright_models.diagnose.oscillation import strongest_period
 from loopwright_models.diagnose.stiction import stem_positions
 
 # At the model's sample time. Judgement: several setpoint steps, against the time of each fit.
 _KEPT_SAMPLES = 4000
+_CALM = 0.25  # a damping ratio; a loop with an Ms above 2.6 has less
 _LAST_TIME = 2.5e11  # seconds since 1970; dates end with the year 9999
 
 
@@ -68,13 +76,13 @@ def warm_up() -> None:
     stem_positions(op, np.ones(3))  # a loop in manual is not searched for stiction
 
 
-def _prepared(job: Job, cascade: bool) -> tuple[Job, Screened, CurrentTuning]:
+def _prepared(job: Job, cascade: bool, filled: Flags) -> tuple[Job, Screened, CurrentTuning]:
     """Screen the data and find the current tuning. Infer a setpoint if none was recorded."""
     recording, settings = job.recording, job.settings
     limits = (settings.inner_controller if cascade else settings.controller).output_limits
-    screened = screen(recording, limits)
+    screened = screen(recording, limits, filled)
     if recording.sp is None and (guessed := with_constant_setpoint(recording, screened)):
-        found = _prepared(replace(job, recording=guessed), cascade)
+        found = _prepared(replace(job, recording=guessed), cascade, filled)
         if found[2].seen_to_act and guessed.sp is not None:
             detail = (
                 f"No setpoint was recorded; the controller acts as if it were {guessed.sp[0]:.4g} "
@@ -86,7 +94,8 @@ def _prepared(job: Job, cascade: bool) -> tuple[Job, Screened, CurrentTuning]:
 
 
 def _assess(job: Job, cascade: bool) -> Outcome:
-    job, screened, current = _prepared(job, cascade)
+    recording, filled = bridged(job.recording)
+    job, screened, current = _prepared(replace(job, recording=recording), cascade, filled)
     recording = job.recording
     memory = recall(job.memory, recording.sample_time, 3 + cascade)
     study, warm = _study(job, screened, current, memory)
@@ -96,16 +105,21 @@ def _assess(job: Job, cascade: bool) -> Outcome:
     elif recording.sp is not None:
         error = control_error(recording.sp, screened, screened.current, None)
     was_sound = warm is not None and warm.valve_sound
-    diagnosis = diagnose(recording, screened, error, current.signs[-1], valve_was_sound=was_sound)
     current = study.current if study else current
+    diagnosis = diagnose(
+        job, screened, current, error, baseline=memory.baseline, valve_was_sound=was_sound
+    )
+    duty, measures = diagnosis.duty, diagnosis.measures
+    trusted = study if study and _is_trusted(study, diagnosis) else None
 
     known = current.controllers is not None
-    decided = decide(job, screened, error, diagnosis, study, tuning_known=known)
-    verdict, step, advice = decided.decision.verdict, decided.step, Advice()
-    # What a faulty valve or sensor recorded gives no model to show, to tune on or to remember.
-    trusted = None if diagnosis.overriding else study
-    if trusted:
-        advice = recommend(trusted, verdict, memory.offer, oscillating=bool(diagnosis.oscillation))
+    decided = decide(job, screened, error, diagnosis, trusted, tuning_known=known)
+    verdict, step = decided.decision.verdict, decided.step
+    advice = Advice(withheld=_needs_no_gains(job, decided.decision, diagnosis, trusted))
+    if trusted and not advice.withheld:
+        advice = recommend(
+            trusted, verdict, memory.offer, duty.kind, oscillating=bool(diagnosis.oscillation)
+        )
     findings = [*diagnosis.findings, *decided.findings, *current.findings]
     findings += [*(study.findings if study else ()), *screened.findings]
     if verdict == "good" or (verdict == "degraded" and advice.recommendation):
@@ -115,6 +129,7 @@ def _assess(job: Job, cascade: bool) -> Outcome:
         detail = f"The data say too little about the process: {remedy}."
         findings.append(Finding(kind="low_excitation", detail=detail))
 
+    in_service = decided.decision.obstacle not in ("out_of_service", "frozen")
     result = Result(
         loop=job.name,
         sample_time=recording.sample_time,
@@ -128,6 +143,10 @@ def _assess(job: Job, cascade: bool) -> Outcome:
         recommendation=advice.recommendation,
         findings=tuple(findings),
         symptoms=diagnosis.symptoms,
+        kind=duty.kind,
+        purpose=duty.purpose,
+        tolerance=duty.tolerance,
+        performance=measures.performance(duty) if measures and in_service else None,
         model=trusted.summary if trusted else None,
         **_current_fields(job, current, trusted),
         **(study.index_fields() if study and decided.indices else {}),
@@ -140,9 +159,38 @@ def _assess(job: Job, cascade: bool) -> Outcome:
         return Outcome(result, None, plots, pareto)
     if trusted:
         memory = _renewed(memory, recording, screened, trusted)
+    if verdict == "good" and measures and result.time:
+        memory = memory.with_good_window(recording.start, result.time.timestamp(), measures.typical)
     sound = diagnosis.symptoms.stiction_size is None
     handed_on = replace(warm, valve_sound=sound).to_bytes() if warm else None
     return Outcome(result, replace(memory, offer=advice.offer).to_bytes(), plots, pareto, handed_on)
+
+
+def _is_trusted(study: Study, diagnosis: Diagnosis) -> bool:
+    """Whether the model may be shown, tuned on and remembered.
+
+    One that has the loop close to instability must be proven, or be borne out by ringing.
+    """
+    if diagnosis.overriding or diagnosis.rate_needed:
+        return False
+    calm = diagnosis.measures is not None and diagnosis.measures.decay.damping > _CALM
+    vouched_for = study.modelled.loaded or (study.excited and diagnosis.duty.tight)
+    return not (calm and not vouched_for and study.low_robustness)
+
+
+def _needs_no_gains(
+    job: Job, decision: Decision, diagnosis: Diagnosis, study: Study | None
+) -> str | None:
+    """Why the loop's purpose or its log rules out new gains, as a key of `WITHHELD`."""
+    if diagnosis.rate_needed and not diagnosis.overriding:
+        return "slow_log"
+    if study and diagnosis.duty.purpose == "surge":
+        return "surge"
+    if not study or decision.basis != "tolerance" or job.weight is not None or study.low_robustness:
+        return None
+    # Whoever steps the setpoint of a good loop may want gains, but a calm level is left alone.
+    stepped = study.proven and diagnosis.duty.purpose == "regulate"
+    return None if stepped and not holds_inventory(study, diagnosis.duty.kind) else "does_its_job"
 
 
 def _study(

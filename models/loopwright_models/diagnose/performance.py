@@ -20,12 +20,13 @@ from loopwright_models.diagnose.oscillation import autocorrelation
 from loopwright_models.signals import block_means, filtered
 
 # All of these are judgement.
-_FEWEST_HORIZONS = 12  # in a record; with fewer, the predictor learns the record by heart
+FEWEST_HORIZONS = 12  # in a record; with fewer, the predictor learns the record by heart
 _MEMORIES = (0.0, 0.25, 1.0, 3.0)  # of the predictor's averages, in horizons
 _STEPS_A_HORIZON = 4  # predictions that are tried; closer ones would say nothing new
 _FIRST_LOBE = -0.05  # an autocorrelation below this has swung through zero
 _IDLE_BLOCKS = 4  # within the time in which the error's autocorrelation halves
 _FEWEST_BLOCKS = 30
+_FOLLOWED = 0.3  # about the correlation of measurement and setpoint, below which no lag shows
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,11 @@ class Harris:
     overall: float
     typical: float
 
+    @property
+    def best(self) -> float:
+        """The kinder of the two."""
+        return max(self.overall, self.typical)
+
 
 def _predictors(error: Floats, horizon: int) -> Floats:
     """The latest sample and its forerunner, and ever longer averages of the past."""
@@ -51,7 +57,7 @@ def _predictors(error: Floats, horizon: int) -> Floats:
 def extended_harris(errors: Sequence[Floats], horizon: int) -> Harris | None:
     """No controller behind a dead time of `horizon` can remove that share. None: too few data."""
     usable = [each for each in errors if each.size > 3 * horizon]
-    if sum(each.size for each in usable) < _FEWEST_HORIZONS * horizon:
+    if sum(each.size for each in usable) < FEWEST_HORIZONS * horizon:
         return None
     every = max(1, horizon // _STEPS_A_HORIZON)
     past = np.vstack([_predictors(each, horizon)[:-horizon:every] for each in usable])
@@ -114,7 +120,10 @@ def idle_index(pairs: Sequence[tuple[Floats, Floats]], half_life: float) -> floa
 
 
 def follow_lag(pairs: Sequence[tuple[Floats, Floats]]) -> float | None:
-    """The shift that best lays the measurement on the setpoint, of (sp, pv) segments."""
+    """The shift that best lays the measurement on the setpoint, of (sp, pv) segments.
+
+    None where the measurement shows too little of the setpoint.
+    """
     longest = max((sp.size for sp, _ in pairs), default=0) // 4
     sums, counts = np.zeros(longest), np.zeros(longest)
     for sp, pv in pairs:
@@ -127,6 +136,9 @@ def follow_lag(pairs: Sequence[tuple[Floats, Floats]]) -> float | None:
     if longest < 3 or not sums.any():
         return None
     misfit = sums / counts
+    unrelated = sum(sp.size * (sp.var() + pv.var()) for sp, pv in pairs) / counts[0]
+    if misfit.min() > (1 - _FOLLOWED) * unrelated:
+        return None
     # The first dip that is nearly the deepest: a cyclic setpoint fits again a period later.
     near = misfit <= misfit.min() + 0.05 * (misfit[0] - misfit.min())
     dips = np.flatnonzero(near[:-1] & (np.diff(misfit) > 0))

@@ -15,11 +15,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from loopwright.assessment.diagnose.duty import Duty, duty_of
+from loopwright.assessment.diagnose.log_rate import rate_needed
+from loopwright.assessment.diagnose.measures import Measures, measure
 from loopwright.assessment.diagnose.valve import ValveFault, find_valve_fault
 from loopwright.assessment.signals.control_error import ControlError
+from loopwright.assessment.signals.current_tuning import CurrentTuning
 from loopwright.assessment.signals.screen import Screened
 from loopwright.domain.decision import Decision, roughly
 from loopwright.domain.findings import Finding
+from loopwright.domain.job import Job
 from loopwright.domain.recording import Recording
 from loopwright.domain.result import Symptoms
 from loopwright_models.diagnose.oscillation import (
@@ -34,6 +39,11 @@ _COMPRESSED = 3.0  # samples for each real one; the highest factor that Thornhil
 # which is a twelfth of it here.
 _COARSE = 1.0
 _NEARLY_WHOLE = 0.95  # of a record, for its gaps to be bridged. Judgement: longer ones distort it
+
+# Ringing that is too irregular for an oscillation. Judgement: this damping ratio leaves half a swing
+# after one period, and with so many swings chance does not give it.
+_RINGING, _SWINGS = 0.12, 10
+_SAME_PERIOD = 0.25  # relative; the autocorrelation gives a period in whole samples
 
 # An offset. Judgement: it must be large, certain and lasting, or a slow drift would pass for one.
 _OFFSET = 0.6  # of the root mean square error
@@ -51,12 +61,26 @@ _HOUR = 3600.0
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """`overriding` is the decision where valve or sensor spoil any model, and so the index."""
+    """`overriding` is the decision where valve or sensor spoil any model, and so the index.
+
+    `rate_needed` is the sample time that would show the loop, where the log is too slow for it.
+    """
 
     symptoms: Symptoms
     findings: list[Finding]
-    oscillation: Oscillation | None = None
-    overriding: Decision | None = None
+    duty: Duty
+    measures: Measures | None
+    oscillation: Oscillation | None
+    overriding: Decision | None
+    rate_needed: float | None
+    swing_period: float | None
+    """In seconds, of the error's swing through zero, however well it is damped."""
+    ringing_period: float | None
+    """The same, if it is barely damped and not the setpoint's own."""
+
+    def has(self, kind: str) -> bool:
+        """Whether there is a finding of this kind."""
+        return any(finding.kind == kind for finding in self.findings)
 
 
 @dataclass(frozen=True)
@@ -80,41 +104,74 @@ def detects(kind: str) -> Callable[[Detector], Detector]:
 
 
 def diagnose(
-    recording: Recording,
+    job: Job,
     screened: Screened,
+    current: CurrentTuning,
     error: ControlError | None,
-    sign: float | None,
     *,
+    baseline: float | None = None,
     valve_was_sound: bool = False,
 ) -> Diagnosis:
-    """Run every test. `sign` is that of the process at the valve, if it is known.
+    """Run every test. `baseline` is the typical size of the error while the loop was good.
 
     With `valve_was_sound`, from a warm start, stiction is looked for only if the loop oscillates.
     """
-    oscillation = _oscillation(recording, screened, error)
+    recording, step = job.recording, job.recording.sample_time
+    duty = duty_of(job, screened)
+    measures = measure(job, screened, current, duty)
+    # Without a model, a follower has no error at rest.
+    own = None if not measures or _is_driven(recording, screened, measures) else measures
+    oscillation = _oscillation(recording, screened, error, own)
     findings, overriding, held = _sensor(recording, screened)
     # A measurement that is held between jumps looks just like a sticking valve.
     beyond_suspicion = held or (valve_was_sound and oscillation is None)
-    fault = find_valve_fault(recording, screened, sign, search=not beyond_suspicion)
+    fault = find_valve_fault(recording, screened, current.signs[-1], search=not beyond_suspicion)
     if fault:
-        valve = _valve(recording, fault, oscillation)
-        findings.insert(0, Finding(kind="stiction", detail=valve.reason()))
-        overriding = valve
+        overriding = _valve(recording, fault, oscillation, duty, measures)
+        if fault.kind == "no_response":
+            findings.insert(0, Finding(kind="no_response", detail=overriding.reason()))
+        else:
+            findings.insert(0, Finding(kind="stiction", detail=overriding.reason()))
     travel, reversals = _wear(recording, screened)
+    slack = fault and fault.kind not in ("no_flow", "no_response")
     symptoms = Symptoms(
-        oscillation_period=oscillation and oscillation.period * recording.sample_time,
+        oscillation_period=oscillation and oscillation.period * step,
         oscillation_strength=oscillation and oscillation.strength,
-        stiction_size=fault.travel if fault and fault.kind != "no_flow" else None,
+        stiction_size=fault.travel if fault and slack else None,
         offset=float(np.concatenate(error.segments).mean()) if error else None,
         travel_per_hour=travel,
         reversals_per_hour=reversals,
         **{f"{kind}_share": share for kind, share in screened.shares.items()},
+        **(measures.symptoms(duty, baseline) if measures else {}),
     )
     observed = Observed(recording, screened, error, symptoms)
     for kind, detector in DETECTORS.items():
         if detail := detector(observed):
             findings.append(Finding(kind=kind, detail=detail))
-    return Diagnosis(symptoms, findings, oscillation, overriding)
+    rate = rate_needed(job, screened, current, duty, measures) if measures else None
+    swing = own.decay.period if own else None
+    rings = own and swing and own.decay.damping < _RINGING and own.samples > _SWINGS * swing
+    period = swing and swing * step
+    return Diagnosis(
+        symptoms,
+        findings,
+        duty,
+        measures,
+        oscillation,
+        overriding,
+        rate,
+        period,
+        period if rings else None,
+    )
+
+
+def _is_driven(recording: Recording, screened: Screened, measures: Measures) -> bool:
+    """Whether the error swings at the period of the setpoint's own oscillation."""
+    sp, period = recording.sp, measures.decay.period
+    if sp is None or period is None:
+        return False
+    asked = find_oscillation([sp[part] for part in screened.current])
+    return asked is not None and math.isclose(asked.period, period, rel_tol=_SAME_PERIOD)
 
 
 def _longest(parts: list[slice], count: int = 1) -> list[slice]:
@@ -122,11 +179,13 @@ def _longest(parts: list[slice], count: int = 1) -> list[slice]:
 
 
 def _oscillation(
-    recording: Recording, screened: Screened, error: ControlError | None
+    recording: Recording, screened: Screened, error: ControlError | None, measures: Measures | None
 ) -> Oscillation | None:
     if error and (found := find_oscillation(error.segments)):
         return found
     parts, sp = screened.controlled, recording.sp
+    if error is None and sp is not None and any(np.ptp(sp[part]) for part in parts):
+        return find_oscillation(measures.errors) if measures else None
     if not parts or (error and sp is not None and any(np.ptp(sp[part]) for part in parts)):
         return None
     deviation = screened.pv if sp is None else screened.pv - sp
@@ -137,19 +196,27 @@ def _oscillation(
     return find_oscillation([np.interp(np.arange(used[0], used[-1]), used, deviation[used])])
 
 
-def _valve(recording: Recording, fault: ValveFault, oscillation: Oscillation | None) -> Decision:
-    unit, figures = recording.units.known("op"), {"travel": fault.travel}
-    if fault.kind == "no_flow":
-        return Decision(
-            verdict="unknown", basis="no_flow", remedy="check_seat", figures=figures, unit=unit
-        )
-    return Decision(
-        verdict="degraded" if oscillation or fault.hunting else "unknown",
+def _valve(
+    recording: Recording,
+    fault: ValveFault,
+    oscillation: Oscillation | None,
+    duty: Duty,
+    measures: Measures | None,
+) -> Decision:
+    """A faulty valve makes the loop degraded if it hunts, or is seen to miss its tolerance."""
+    misses = bool(measures and not duty.tight and duty.tolerance and not measures.keeps(duty))
+    decision = Decision(
+        verdict="degraded" if oscillation or fault.hunting or misses else "unknown",
         basis="stiction",
-        remedy="service_valve",
-        figures=figures,
-        unit=unit,
+        figures={"travel": fault.travel},
+        unit=recording.units.known("op"),
     )
+    if fault.kind == "no_flow":
+        return decision.but(verdict="unknown", basis="no_flow", remedy="check_seat")
+    if fault.kind == "no_response":
+        return decision.but(verdict="degraded", basis="no_response", remedy="check_response")
+    remedy = "check_actuator" if fault.kind == "coarse_actuator" else "service_valve"
+    return decision.but(valve=fault.kind, remedy=remedy)
 
 
 def _sensor(

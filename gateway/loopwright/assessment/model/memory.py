@@ -1,4 +1,5 @@
-"""The stored memory of a live loop: its segments with deliberate moves, and its last offer.
+"""The stored memory of a live loop: its segments with deliberate moves, its last offer, and the
+size of its error while it was good.
 
 Each assessment hands it to the next, so that a setpoint step still informs the model after it has
 left the window, and an offer keeps its identity. Times are seconds since 1970.
@@ -7,6 +8,7 @@ left the window, and an offer keeps its identity. Times are seconds since 1970.
 import io
 import json
 import math
+import statistics
 from dataclasses import astuple, dataclass, replace
 
 import numpy as np
@@ -17,6 +19,10 @@ from loopwright_models.control.pid import Controllers, Pid
 FORMAT_VERSION = 1
 MAX_AGE = 90 * 86400.0  # seconds. Judgement: moves are rare, but a plant drifts over a season
 _MAX_SAMPLES = 40_000  # judgement: bounds a loop's memory at 1.3 MB, for a cascade's four signals
+
+# Windows in the baseline. Three are the fewest whose median ignores an outlier. The most is
+# judgement: more follow a change of season too slowly, and fewer hide a slow decline.
+_FEWEST_GOOD, _MOST_GOOD = 3, 60
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,20 @@ class Memory:
     sample_time: float
     segments: tuple[Segment, ...] = ()
     offer: Offer | None = None
+    good_sizes: tuple[float, ...] = ()
+    """The typical size of the error in earlier good windows, the last of which ended `good_until`."""
+    good_until: float | None = None
+
+    @property
+    def baseline(self) -> float | None:
+        """The size of the error that is usual while the loop is good."""
+        return statistics.median(self.good_sizes) if len(self.good_sizes) >= _FEWEST_GOOD else None
+
+    def with_good_window(self, start: float, end: float, size: float) -> "Memory":
+        """With this window in the baseline, if at least half of it is new."""
+        if self.good_until is not None and abs(end - self.good_until) < (end - start) / 2:
+            return self
+        return replace(self, good_sizes=(*self.good_sizes, size)[-_MOST_GOOD:], good_until=end)
 
     def before(self, time: float, shortest: int) -> list[Segment]:
         """What was kept from before `time`, and is not too old."""
@@ -71,6 +91,8 @@ class Memory:
             "sample_time": self.sample_time,
             "starts": [segment.start for segment in self.segments],
             "offer": self.offer and astuple(self.offer),
+            "good_sizes": self.good_sizes,
+            "good_until": self.good_until,
         }
         out = io.BytesIO()
         out.write(json.dumps(header).encode() + b"\n")
@@ -98,4 +120,5 @@ def recall(stored: bytes | None, sample_time: float, signals: int) -> Memory:
     except (ValueError, KeyError, TypeError, EOFError):
         return Memory(sample_time)
     same_loop = all(segment.signals.shape[0] == signals for segment in segments)
-    return Memory(sample_time, segments, offer) if same_loop else Memory(sample_time)
+    baseline = tuple(header.get("good_sizes", ())), header.get("good_until")
+    return Memory(sample_time, segments, offer, *baseline) if same_loop else Memory(sample_time)

@@ -133,6 +133,17 @@ class Study:
         return self.determined and self.spread < SETTLED_SPREAD
 
     @property
+    def excited(self) -> bool:
+        """Whether anybody moved the setpoint, or the output by hand, now or in a kept segment."""
+        sp = self.job.recording.sp
+        return self.modelled.used_kept or self.screened.excited(sp, self.first_since_change)
+
+    @property
+    def proven(self) -> bool:
+        """Whether the model rests on more than an assumed form of the disturbance."""
+        return self.modelled.loaded is not None or (self.excited and self.determined)
+
+    @property
     def response_span(self) -> int:
         """Samples of the recording in which the process shows what a tuning depends on."""
         crossover = min(ultimate(stage.process)[1] for stage in self.ensemble.central.stages)

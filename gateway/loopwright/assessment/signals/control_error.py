@@ -19,9 +19,7 @@ from loopwright.domain.decision import FEWEST_JUDGED
 from loopwright_models.arrays import Flags, Floats
 from loopwright_models.design.closed_loop import ClosedLoop
 from loopwright_models.diagnose.oscillation import independent_samples
-from loopwright_models.signals import block_means, runs
-
-_MEDIAN_OF_NORMAL = 0.67  # the median of |x| for normal x, in standard deviations
+from loopwright_models.signals import block_means, runs, usual_size
 
 # The transient at a segment's start. Judgement: one that is left in inflates the variance, and a
 # disturbance that is cut out flatters the loop. Normal noise passes 4 sigma once in 16,000 samples.
@@ -43,11 +41,6 @@ _MORE_THAN_CHANCE = 0.6  # of the sum of squares; four regressors remove less fr
 _NOTABLE_MOVE, _LARGE_MOVE = 2, 10  # the error that a setpoint move causes, in usual sizes
 _BLAMED_ON_MOVE = 3  # recoveries after a notable move, in which it explains saturation
 _CALM_PART = 3  # the samples away from large moves serve alone if they are a third of all
-
-
-def usual_size(error: Floats) -> float:
-    """A standard deviation that transients hardly move."""
-    return float(np.median(np.abs(error))) / _MEDIAN_OF_NORMAL if error.size else 0.0
 
 
 def longest_transient(loop: ClosedLoop) -> int:

@@ -1,5 +1,5 @@
-"""Screens a recording: marks the samples that are bad, frozen, in manual, saturated or under an
-earlier tuning, and cuts the rest into segments.
+"""Screens a recording: marks the samples that are bad, out of service, frozen, in manual, saturated
+or under an earlier tuning, and cuts the rest into segments.
 
 Positions and lengths are in samples of the recording, and shares run from 0 to 1. Where no mode or
 output limits were given, they are inferred from how the output moves.
@@ -8,11 +8,15 @@ output limits were given, they are inferred from how the output moves.
 import math
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import get_args
 
 import numpy as np
 
+from loopwright.assessment.signals.service import frozen_samples, inferred_manual, out_of_service
+from loopwright.domain.decision import Interruption, roughly
 from loopwright.domain.findings import Finding
-from loopwright.domain.recording import LARGEST_VALUE, Recording
+from loopwright.domain.recording import LARGEST_VALUE, SIGNAL_ROLES, Recording
+from loopwright.domain.thresholds import MOSTLY
 from loopwright_models.arrays import Flags, Floats
 from loopwright_models.signals import leaky_sums, runs, without_spikes
 
@@ -20,13 +24,6 @@ from loopwright_models.signals import leaky_sums, runs, without_spikes
 SHORTEST_SEGMENT = 30
 _GAIN_TOLERANCE = 0.005  # relative. Judgement: above a tag's rounding, below any real retune
 _WORTH_MENTION = 0.05  # of the samples. Judgement: less would put a finding on most records
-
-# A frozen measurement. Judgement: more patience misses short freezes, and less takes a coarse or
-# quiet sensor for a dead one.
-_FROZEN_RUN = 100  # samples
-_PATIENCE, _COARSE_PATIENCE = 50, 500  # times the usual wait for a new value
-_RESOLUTION_QUANTILE = 0.05  # of the jumps; the very least may be a rounding error
-_ONE_STEP = 1.5  # resolutions; halfway between one step and two
 
 # Saturation. Judgement: it must allow for rounding, and not count a mere peak of the output.
 _AT_LIMIT = 1e-4  # of the output's range
@@ -36,9 +33,12 @@ _DWELL = 3  # samples at the record's extreme, where the limits are not known
 # moves its output at most samples, but one with a deadband or a coarse output does so less often.
 _TEST_LEVELS = 5  # values of the output
 _BY_HAND = 40  # moves
-_HELD_SHARE, _HELD_MOVES = 0.005, 12  # an output with fewer moves than both is being held
 _CONTROLLED_SHARE = 0.05  # of the samples, at which a controller moves its output
-_IGNORED_MOVES = 5  # of the setpoint without an answer, beyond half of them all
+
+# Missing samples. Judgement: a few short dropouts are bridged, so that none cuts a record in two.
+_DROPOUT, _FEW_DROPOUTS = 2, 0.01  # samples, and their share of the record
+_GAP, _GAP_SHARE = 100, 0.5  # samples, and their share of those that are there
+_LATELY = 3  # samples at the end of the record that say what is true now
 
 # Inferring a setpoint. Judgement: the integral's point of rest is too uncertain beyond these.
 _LEAST_ACTIVITY = 0.1  # of the samples, at which the output moves
@@ -64,6 +64,8 @@ class Screened:
     marked: dict[str, Flags]  # why samples do not count towards the index
     shares: dict[str, float]  # of the samples, by the kind of finding
     findings: list[Finding]
+    filled: Flags  # the dropouts that were bridged
+    now: Interruption | None
 
     def excited(self, sp: Floats | None, first: int) -> bool:
         """Whether anybody moved the setpoint, or the output by hand, from sample `first` on."""
@@ -92,25 +94,6 @@ def _gain_changes(recording: Recording) -> list[int]:
     return sorted(changes)
 
 
-def _frozen(recording: Recording) -> Flags:
-    """Where the measurement stands still for far longer than its resolution explains."""
-    still = np.diff(recording.pv, prepend=math.nan) == 0
-    frozen = np.zeros(still.size, dtype=np.bool_)
-    moves = np.count_nonzero(~still & np.isfinite(recording.pv))
-    if moves <= 1 or np.nanmax(recording.pv) == np.nanmin(recording.pv):
-        return np.asarray(np.isfinite(recording.pv))
-    long_runs = runs(still, _FROZEN_RUN)
-    usual = (still.size - sum(run.stop - run.start for run in long_runs)) / moves
-    jumps = np.abs(np.diff(recording.pv, append=math.nan))
-    resolution = np.quantile(jumps[jumps > 0], _RESOLUTION_QUANTILE) if (jumps > 0).any() else 0.0
-    for run in long_runs:
-        at_rest = run.start == 1  # as before a step test
-        # A coarse sensor leaves a level by its smallest step; a frozen one catches up.
-        patience = _COARSE_PATIENCE if jumps[run.stop - 1] < _ONE_STEP * resolution else _PATIENCE
-        frozen[run] = run.stop - run.start > patience * usual and not at_rest
-    return frozen
-
-
 def _saturated(op: Floats, automatic: Flags, limits: tuple[float, float] | None) -> Flags:
     """At a limit; without known limits, dwelling at the highest or lowest value of the record."""
     seen = op[automatic]
@@ -130,23 +113,48 @@ def _stepped(op: Floats) -> bool:
     return bool(np.unique(op).size <= _TEST_LEVELS or np.count_nonzero(np.diff(op)) < _BY_HAND)
 
 
-def _automatic(recording: Recording, good: Flags) -> Flags:
+def _automatic(recording: Recording, good: Flags, limits: tuple[float, float] | None) -> Flags:
     if recording.automatic is not None:
         return good & recording.automatic
-    if recording.op is not None and recording.sp is not None:
-        moves = np.diff(recording.op[good]) != 0
-        limits = _saturated(recording.op, good, None)[good]
-        if (
-            moves.size
-            and moves.mean() < _HELD_SHARE
-            and (limits.all() or moves.sum() < _HELD_MOVES)
-        ):
-            return np.zeros_like(good)  # no controller holds its output like this
-        asked = (np.diff(recording.sp[good]) != 0) & ~limits[1:]
-        ignored = np.sum(asked & ~moves) > _IGNORED_MOVES + asked.sum() / 2
-        if moves.size and moves.mean() < _CONTROLLED_SHARE and ignored:
-            return np.zeros_like(good)  # the setpoint tracks the measurement
-    return good
+    if recording.op is None:
+        return good
+    at_limit = _saturated(recording.op, good, limits)
+    wide_open = limits is not None and np.sum(at_limit & (recording.op > np.mean(limits)))
+    if wide_open > MOSTLY * good.sum():  # a hand seldom leaves a valve there, but a controller does
+        return good
+    return good & ~inferred_manual(recording, good, at_limit)
+
+
+def bridged(recording: Recording) -> tuple[Recording, Flags]:
+    """The recording with its rare, short dropouts filled in, and where those were."""
+    filled, signals = np.zeros(recording.pv.size, dtype=np.bool_), {}
+    for role in (*SIGNAL_ROLES, "feedforward"):
+        if (values := getattr(recording, role)) is None:
+            continue
+        missing = ~(np.abs(values) < LARGEST_VALUE)
+        short = [run for run in runs(missing) if run.stop - run.start <= _DROPOUT]
+        if not short or len(short) > max(1, _FEW_DROPOUTS * values.size) or missing.all():
+            continue
+        at, there = np.r_[tuple(short)], np.flatnonzero(~missing)
+        signals[role] = values.copy()
+        signals[role][at] = np.interp(at, there, values[there])
+        if role == "sp":  # which moves in steps
+            signals[role][at] = values[there[np.maximum(np.searchsorted(there, at) - 1, 0)]]
+        filled[at] = True
+    return replace(recording, **signals), filled
+
+
+def _gaps(chain: Floats) -> list[slice]:
+    """Long times between two parts of a record, in which nothing at all was recorded."""
+    empty = np.asarray(np.isnan(chain).all(axis=0))
+    inner = [run for run in runs(empty, _GAP) if run.start and run.stop < empty.size]
+    return [run for run in inner if run.stop - run.start > _GAP_SHARE * np.sum(~empty)]
+
+
+def _now(marked: dict[str, Flags]) -> Interruption | None:
+    latest = np.flatnonzero(~marked["bad_data"])[-_LATELY:]
+    states = (state for state in get_args(Interruption) if marked[state][latest].all())
+    return next(states, None) if latest.size else None
 
 
 def _split(good: Flags, breaks: list[int]) -> list[slice]:
@@ -160,10 +168,14 @@ def _split(good: Flags, breaks: list[int]) -> list[slice]:
     return [part for part in parts if part.stop - part.start >= SHORTEST_SEGMENT]
 
 
-def _findings(shares: dict[str, float], gains_changed: bool) -> list[Finding]:
+def _findings(
+    shares: dict[str, float], gains_changed: bool, gap: float, now: Interruption | None
+) -> list[Finding]:
     details = {
         "bad_data": "{} of the samples are missing or bad, and were left out. Check the link and "
         "the transmitter.",
+        "out_of_service": "The process was stopped, running down or starting up for {} of the "
+        "time, which was left out.",
         "frozen": "The measurement stood still for {} of the time, which was left out. Check the "
         "transmitter, and any deadband on the way here.",
         "manual": "The loop was out of its normal mode for {} of the time, which does not count "
@@ -172,24 +184,34 @@ def _findings(shares: dict[str, float], gains_changed: bool) -> list[Finding]:
         "Check the valve's size and the setpoint.",
     }
     findings = [
-        Finding(kind=kind, detail=details[kind].format(f"{100 * share:.0f} %"))
+        Finding(kind=kind, detail=details[kind].format(f"{max(100 * share, 1):.0f} %"))
         for kind, share in shares.items()
-        if share >= _WORTH_MENTION
+        if share >= _WORTH_MENTION or kind == now
     ]
+    if gap:
+        detail = (
+            f"Nothing was recorded for {roughly(gap / 3600)} h; the data on both sides are used."
+        )
+        findings.append(Finding(kind="gap", detail=detail))
     if gains_changed:
         detail = "The gains changed during the record; the index is about the latest ones only."
         findings.append(Finding(kind="gains_changed", detail=detail))
     return findings
 
 
-def screen(recording: Recording, op_limits: tuple[float, float] | None) -> Screened:
-    """Mark what is bad, frozen, manual, saturated or under earlier gains."""
+def screen(
+    recording: Recording, op_limits: tuple[float, float] | None, filled: Flags | None = None
+) -> Screened:
+    """Mark the samples that do not count, and why. `filled` comes from `bridged`."""
     signals = [s for s in (recording.op, recording.inner_pv, recording.pv) if s is not None]
     chain = np.array(signals, dtype=float)
     valid = (np.abs(chain) < LARGEST_VALUE).all(axis=0)
-    frozen = _frozen(recording) & valid
-    good = valid & ~frozen
-    automatic = _automatic(recording, good)
+    gaps, stopped = _gaps(chain), out_of_service(recording)
+    if recording.running is None:  # a tag is believed even while the signals are bad
+        stopped &= valid
+    frozen = frozen_samples(recording) & valid & ~stopped
+    good = valid & ~frozen & ~stopped
+    automatic = _automatic(recording, good, op_limits)
     changes = _gain_changes(recording)
     mode_changes = np.flatnonzero(np.diff(automatic)) + 1
     segments = _split(good, changes + mode_changes.tolist())
@@ -205,8 +227,16 @@ def screen(recording: Recording, op_limits: tuple[float, float] | None) -> Scree
     if recording.op is not None and (recording.sp is not None or not _stepped(chain[0, good])):
         saturated = _saturated(chain[0], automatic, op_limits)
     share = int(np.sum(saturated & latest)) / max(int(latest.sum()), 1)
-    marked = {"bad_data": ~valid, "frozen": frozen, "manual": good & ~automatic}
-    shares = {kind: int(flags.sum()) / max(flags.size, 1) for kind, flags in marked.items()}
+    marked = {"bad_data": ~valid & ~stopped, "out_of_service": stopped, "frozen": frozen}
+    marked["manual"] = good & ~automatic
+    recorded = np.ones_like(good)
+    for gap in gaps:
+        recorded[gap] = False
+    shares = {
+        kind: int(flags[recorded].sum()) / max(int(recorded.sum()), 1)
+        for kind, flags in marked.items()
+    }
+    now, unrecorded = _now(marked), float(np.sum(~recorded)) * recording.sample_time
     shares["saturation"] = share
     marked |= {"saturation": saturated, "earlier_gains": automatic & earlier}
     controlled = current = runs(latest, SHORTEST_SEGMENT)
@@ -224,7 +254,9 @@ def screen(recording: Recording, op_limits: tuple[float, float] | None) -> Scree
         saturated=saturated,
         marked=marked,
         shares=shares,
-        findings=_findings(shares, bool(changes)),
+        findings=_findings(shares, bool(changes), unrecorded, now),
+        filled=np.zeros_like(good) if filled is None else filled,
+        now=now,
     )
 
 

@@ -1,0 +1,101 @@
+"""Judges a loop against the benchmark of its purpose, without a process model.
+
+A regulator or a follower that stays within its tolerance is good. Beyond it, the question is
+whether tuning could do clearly better, and the answer is bounded by how long the error lingers. A
+surge drum is held to the smoothest outflow within its band.
+"""
+
+import math
+
+from loopwright.assessment.diagnose.duty import Duty
+from loopwright.assessment.diagnose.measures import Measures
+from loopwright.domain.decision import Basis, Decision, Verdict
+
+# Extended-horizon Harris indices. Judgement: loads are smooth, so even the best PI controller
+# leaves much of its error predictable. Gains that are slack for the kind of loop are a second
+# witness, and with it less is asked of the first.
+_LINGERS, _LINGERS_IF_SLACK = 0.15, 0.6
+# Reset times, in horizons. A tuned loop has twice its dead time times the process gain, which
+# valves and ranges are sized to keep between 0.5 and 2 in percent of span.
+_SLACK, _BRISK = 3.0, 2.0
+_LATE = 2.0  # horizons of lag: what a follower has with the longest dead time and a robust tuning
+_PROMPT_FOLLOWER = 0.5  # its index, which the setpoint's own drift lowers
+_DAMPED = 0.2  # a damping ratio that leaves a quarter of a swing after one period
+
+_IN_BAND = 0.98  # of the time. Judgement: a drum leaves its band more seldom than a regulator
+_TOO_TIGHT = 2.0  # times the gain needed. Judgement: the outflow then moves twice as fast
+_ROOM_LEFT = 0.5  # of the band, so that half the gain would still hold the recorded upsets
+_FAR_FROM_USUAL = 2.0  # times the baseline. Judgement: loads alone vary by less from day to day
+
+
+def _decision(
+    verdict: Verdict, basis: Basis, duty: Duty, measures: Measures, **more: float
+) -> Decision:
+    figures = {"horizon": measures.horizon, **more}
+    if duty.tolerance and not duty.tight:
+        figures |= {"tolerance": duty.tolerance, "within": measures.within(duty.tolerance) or 0.0}
+    if measures.lag is not None:
+        figures["lag"] = measures.lag
+    return Decision(verdict=verdict, basis=basis, figures=figures)
+
+
+def by_tolerance(duty: Duty, measures: Measures) -> Decision | None:
+    """Good, if the loop stays within its tolerance."""
+    return _decision("good", "tolerance", duty, measures) if measures.keeps(duty) else None
+
+
+def by_band(duty: Duty, measures: Measures) -> Decision:
+    """The verdict on a surge drum."""
+    if duty.tolerance is None:
+        return Decision(verdict="unknown", basis="obstacle", obstacle="no_band", remedy="add_band")
+    if (measures.within(duty.tolerance) or 0.0) < _IN_BAND:
+        return _decision("degraded", "band", duty, measures).but(remedy="hold_band")
+    used, excess = measures.band_used(duty.tolerance), measures.excess_gain or 1.0
+    decision = _decision("good", "smoothness", duty, measures, band_used=used, excess=excess)
+    if excess > _TOO_TIGHT and used < _ROOM_LEFT:
+        return decision.but(verdict="degraded", remedy="loosen")
+    return decision
+
+
+def by_next_sample(
+    duty: Duty, measures: Measures, threshold: float, step: float
+) -> Decision | None:
+    """Good, if not even a controller without dead time could do clearly better."""
+    if measures.next_sample is None or measures.next_sample.overall < threshold:
+        return None
+    harris = measures.next_sample.overall
+    return _decision("good", "predictability", duty, measures, harris=harris, horizon=step)
+
+
+def by_predictability(duty: Duty, measures: Measures, threshold: float) -> Decision | None:
+    """By the share of the error that outlasts the longest plausible dead time."""
+    if (harris := measures.harris) is None:
+        return None
+    # A kind's horizon is what makes gains look slack or brisk, and a quick error look good.
+    by_kind = duty.kind != "other" and measures.horizon == measures.longest_dead_time
+    slackness = measures.reset_time / measures.horizon if by_kind and measures.reset_time else None
+    slack, brisk = (slackness or 0.0) > _SLACK, (slackness or math.inf) < _BRISK
+    dead_time, lingering = measures.longest_dead_time, measures.lingering
+    prompt = measures.lag is not None and measures.lag <= _LATE * dead_time
+    # One upset, or a change of rate, must not condemn a loop that is otherwise quick.
+    if lingering and not prompt and lingering.best < (_LINGERS_IF_SLACK if slack else _LINGERS):
+        basis: Basis = "predictability" if measures.lag is None else "lag"
+        figures = {"harris": lingering.overall, "horizon": dead_time}
+        return _decision("degraded", basis, duty, measures, **figures)
+    shown = harris.best if brisk else harris.overall
+    damped = measures.decay.damping > _DAMPED
+    if by_kind and damped and shown >= threshold and not slack:
+        return _decision("good", "predictability", duty, measures, harris=shown)
+    # A follower's lag shows the speed of its loop directly.
+    if by_kind and prompt and damped and harris.overall >= _PROMPT_FOLLOWER:
+        return _decision("good", "lag", duty, measures)
+    return _decision("unknown", "predictability", duty, measures, harris=harris.overall)
+
+
+def by_baseline(duty: Duty, measures: Measures, ratio: float | None) -> Decision | None:
+    """Degraded, if a loop outside its tolerance does far worse than it used to."""
+    if duty.tight or ratio is None or ratio < _FAR_FROM_USUAL or measures.keeps(duty):
+        return None
+    return _decision("degraded", "baseline", duty, measures, ratio=ratio).but(
+        remedy="look_for_change"
+    )
