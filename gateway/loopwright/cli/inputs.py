@@ -114,6 +114,16 @@ def _is_export(path: Path) -> bool:
     return path.suffix.casefold() in SUFFIXES and not hidden and path.is_file()
 
 
+def _with_kind(settings: AssessmentSettings, name: str, tag: str) -> AssessmentSettings:
+    """A file's only loop has the file's name, so its ISA tag may be in the headers alone."""
+    if settings.kind or settings.purpose == "surge" or tag in name:
+        return settings
+    from loopwright.assessment.diagnose.duty import kind_of
+
+    kind = kind_of(tag)
+    return settings if kind == "other" else settings.model_copy(update={"kind": kind})
+
+
 class Reader:
     """Reads one file at a time, so that memory holds only the loops that are next."""
 
@@ -158,7 +168,7 @@ class Reader:
             for note in loop.notes:
                 output.tell(f"{path}: {where}{note}")
             try:
-                job = self._job(self._unique(loop.name, path), loop.recording)
+                job = self._job(self._unique(loop.name, path), loop.tag, loop.recording)
             except InputError as error:
                 self._problems.add(path, f"{where}{error}")
                 continue
@@ -181,7 +191,7 @@ class Reader:
         self._names.add(unique)
         return unique
 
-    def _job(self, name: str, recording: Recording) -> Job:
+    def _job(self, name: str, tag: str, recording: Recording) -> Job:
         request = self._request
         model = load_model_for(request.model, recording.sample_time) if request.model else None
         if model and model.inner and recording.inner_pv is None:
@@ -191,7 +201,7 @@ class Reader:
         return Job(
             name,
             recording,
-            request.settings,
+            _with_kind(request.settings, name, tag),
             model,
             seed=request.seed,
             with_plots=request.with_plots,

@@ -37,7 +37,7 @@ def aim_rows(result: Result, unit: str = "") -> list[Row]:
         label = "Band" if result.purpose == "surge" else "Tolerance"
         rows.append((label, f"±{_in(result.tolerance, unit, 4)}"))
     elif result.purpose:
-        rows.append(("Tolerance", "None given"))
+        rows.append(("Tolerance", "Not given"))
     return [row for row in rows if row[1]]
 
 

@@ -85,3 +85,26 @@ def test_a_dead_worker_costs_only_its_own_loop(monkeypatch):
     (_, dead), (_, sound) = batch.assess_tasks(SimpleNamespace(job=job) for job in jobs)
     assert isinstance(dead, batch.KilledError)
     assert sound.result.loop == "sound"
+
+
+def test_the_kind_comes_from_the_tag_in_the_headers_unless_options_say_otherwise(command):
+    def aims(line):
+        return [(r["loop"], r["kind"], r["purpose"], r["tolerance"]) for r in command(line).objects]
+
+    rows = "".join(f"{n},500,{500 + n % 3},40\n" for n in range(30))
+    Path("export.csv").write_text("time,2111FIC401.SV,2111FIC401.PV,2111FIC401.MV\n" + rows)
+    Path("unit.csv").write_text(
+        "time,TIC-1/PID1/SP,TIC-1/PID1/PV,PDIC7.SP,PDIC7.PV\n0,1,1,1,1\n1,1,2,1,2"
+    )
+    Path("aims.toml").write_text('version = 1\npurpose = "tight"\ntolerance = 3\n')
+    assert [each[:2] for each in aims("assess export.csv unit.csv --json")] == [
+        ("export", "flow"),
+        ("TIC-1", "temperature"),
+        ("PDIC7", "pressure"),
+    ]
+    line = "assess export.csv --json --settings aims.toml"
+    assert aims(line) == [("export", "flow", "tight", 3)]
+    options = " --kind level --purpose surge --tolerance 20"
+    assert aims(line + options) == [("export", "level", "surge", 20)]
+    refused = command("assess export.csv --tolerance 0")
+    assert (refused.status, "--tolerance must lie between" in refused.err) == (2, True)
