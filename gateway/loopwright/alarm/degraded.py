@@ -8,7 +8,13 @@ from loopwright.alarm.machine import Alarm
 from loopwright.config.supervision import AlarmSettings
 from loopwright.domain.findings import kinds_of
 from loopwright.domain.result import Result
-from loopwright.domain.triage import fault_of, has, main_finding
+from loopwright.domain.triage import (
+    fault_of,
+    has,
+    held_to_least_variance,
+    main_finding,
+    obstacle_of,
+)
 
 # The share of the window that must be new for an assessment to count again, as windows minutes
 # apart hold nearly the same data. Engineering judgement: more filters chance better, but alarms
@@ -17,6 +23,8 @@ _FRESH_SHARE = 0.25
 # Good assessments whose median is the usual variance. Three are the fewest whose median ignores an
 # outlier. Twelve, or about three windows, is an engineering judgement: more follow drift slowly.
 _FEWEST_GOOD, _MOST_GOOD = 3, 12
+# Of the time within tolerance: half the excursions that a good loop may have. Judgement.
+_WELL_WITHIN = 0.975
 _INDEX_NAMES = {"attainable_index": "attainable index", "harris_index": "Harris index"}
 
 
@@ -33,10 +41,17 @@ def _index(result: Result, name: str) -> tuple[float, float] | None:
 
 def _spacing(result: Result) -> float | None:
     """Where more than the index speaks against a loop: the share of the window that must be new."""
+    if not held_to_least_variance(result):
+        return _FRESH_SHARE
     spacings = [row.alarm_spacing for row in kinds_of(result.findings) if row.alarm_spacing]
     decision = result.decision
     without_index = decision and decision.verdict == "degraded" and decision.basis != "index"
     return min(spacings, default=1.0 if without_index else None)
+
+
+def _at_the_edge(result: Result) -> bool:
+    by_tolerance = result.decision is not None and result.decision.basis == "tolerance"
+    return by_tolerance and (result.symptoms.within_tolerance or 1.0) < _WELL_WITHIN
 
 
 class _WindowSpacer:
@@ -54,7 +69,7 @@ class _WindowSpacer:
 
 
 class DegradedRule:
-    """The alarm's on-delay and deadband. Both judge the high end of the index's interval."""
+    """The alarm's on-delay and deadband. They follow the verdict, unless an index is watched."""
 
     def __init__(
         self, alarm: Alarm, settings: AlarmSettings, loop_threshold: float, window: float
@@ -67,6 +82,7 @@ class DegradedRule:
         """`count` is the number of assessments so far towards the on-delay."""
         self._index_was_low = True
         self._counted, self._sampled = _WindowSpacer(window), _WindowSpacer(window)
+        self._recovering = _WindowSpacer(window)
         self._good_variances: deque[float] = deque(maxlen=_MOST_GOOD)
 
     def interrupt(self) -> None:
@@ -87,20 +103,32 @@ class DegradedRule:
     def _variance_limit(self) -> float:
         return self._settings.max_variance or self._settings.variance_rise * self._usual_variance
 
+    def _watches_variance(self, result: Result) -> bool:
+        """A loop with a tolerance has its own baseline in its verdict, unless a limit was set."""
+        asked_for = self._settings.model_fields_set & {"max_variance", "variance_rise"}
+        return held_to_least_variance(result) or bool(asked_for)
+
     def assessed(self, result: Result) -> None:
         """Count one assessment of new data."""
-        index = _index(result, self._settings.index)
-        degraded, spacing = result.verdict == "degraded", _spacing(result)
+        now = result.decision.now if result.decision else None
+        if now in ("out_of_service", "manual") or obstacle_of(result) == "out_of_service":
+            return  # the window says nothing new, and nobody could act on an alarm
+        by_index = held_to_least_variance(result) or not self._by_verdict
+        index = _index(result, self._settings.index) if by_index else None
+        dead = obstacle_of(result) == "frozen"
+        degraded = result.verdict == "degraded" or dead
+        spacing = _FRESH_SHARE if dead else _spacing(result)
         symptomatic = degraded and spacing is not None
         low = index is not None and index[1] < self._threshold
-        risen = (result.variance or 0.0) > self._variance_limit
+        risen = self._watches_variance(result) and (result.variance or 0.0) > self._variance_limit
         variance_only = result.verdict == "unknown" and risen
         if not (variance_only or (degraded if self._by_verdict else low or symptomatic)):
             self._count_towards_clearing(result, index)
             return
         # A symptom has no confidence interval, and may be chance: it counts again only on new data.
         tentative = not self._settings.max_variance if variance_only else symptomatic
-        decisive = low or has(result, "aggressive") or not tentative
+        rings = has(result, "aggressive") or has(result, "too_much_integral")
+        decisive = low or (rings and by_index) or not tentative
         share = _FRESH_SHARE if risen else spacing or 1.0
         self.count += self._counted.takes(result, 0.0 if decisive or not self.count else share)
         self._better = self._undecided = 0
@@ -136,8 +164,11 @@ class DegradedRule:
         # Once an oscillation has ended there may be too little movement left to give an index.
         calm = 0 < variance <= self._variance_limit * (1 - self._settings.deadband)
         good_without_index = self._by_verdict and result.verdict == "good" and index is None
-        fault_gone = good_without_index or (not self._index_was_low and calm)
-        self._better = self._better + 1 if recovered or fault_gone else 0
+        calm &= self._watches_variance(result)
+        if not (recovered or good_without_index or (not self._index_was_low and calm)):
+            self._better = 0
+        else:  # a loop at the edge of its tolerance must show on new data that it stays inside
+            self._better += self._recovering.takes(result, _FRESH_SHARE * _at_the_edge(result))
         # An oscillation has no deadband, and one that comes and goes would make the alarm chatter.
         at_once = recovered and result.verdict == "good" and self._index_was_low
         if at_once or self._better >= self._settings.on_delay:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from loopwright.assessment.signals.control_error import control_error
-from loopwright.assessment.signals.screen import Screened, screen
+from loopwright.assessment.signals.screen import Screened, bridged, screen
 from loopwright.domain.decision import FEWEST_JUDGED
 from loopwright.domain.job import Evidence, Job
 from loopwright.domain.recording import Recording
@@ -25,9 +25,9 @@ _CALMING = 0.5  # the last quarter's mean square over the whole's
 
 def gather(job: Job, result: Result) -> Evidence:
     """The figures of the time in automatic since the gains last changed."""
-    recording, settings = job.recording, job.settings
+    (recording, filled), settings = bridged(job.recording), job.settings
     at_valve = settings.inner_controller if result.cascade else settings.controller
-    screened = screen(recording, at_valve.output_limits)
+    screened = screen(recording, at_valve.output_limits, filled)
     if recording.sp is None or not screened.current:
         return Evidence(gains=recording.last_gains())
     errors = np.concatenate([(recording.sp - screened.pv)[part] for part in screened.current])
@@ -37,6 +37,16 @@ def gather(job: Job, result: Result) -> Evidence:
     kinds = {finding.kind for finding in result.findings}
     dominant = (result.symptoms.oscillation_strength or 0.0) > _DOMINANT
     period = result.symptoms.oscillation_period
+    # A tolerance excuses a loop as it is, but not a retune that has made it worse.
+    excused = result.decision is not None and result.decision.basis not in (
+        "index",
+        "low_robustness",
+    )
+    near_best = (result.attainable_index or 0.0) >= settings.threshold
+    unwell = result.verdict == "degraded"
+    if dominant and excused and result.verdict == "good" and at_rest:
+        found = find_oscillation(at_rest.segments)
+        unwell = found is not None and found.sustained
     evidence = Evidence(
         gains=recording.last_gains(),
         samples=errors.size,
@@ -44,11 +54,9 @@ def gather(job: Job, result: Result) -> Evidence:
         scatter=at_rest.relative_error if at_rest and at_rest.variance else scatter,
         mean_square=mean_square,
         calming=lately < _CALMING * mean_square,
-        good=result.verdict == "good",
-        oscillating=dominant
-        and result.verdict == "degraded"
-        and "external_disturbance" not in kinds,
-        low_robustness="aggressive" in kinds,
+        good=result.verdict == "good" and (near_best or not excused),
+        oscillating=dominant and unwell and "external_disturbance" not in kinds,
+        low_robustness=bool(kinds & {"aggressive", "too_much_integral"}),
         disobeyed="gain_mismatch" in kinds,
         period=period if dominant else None,
         periods=(period,) if period else (),
