@@ -21,7 +21,6 @@ _HEADINGS = (
     "Loop",
     "PV",
     "Verdict",
-    "Performance",
     "Index",
     "Attainable",
     "Gains",
@@ -30,7 +29,7 @@ _HEADINGS = (
     "Alarm",
 )
 _REFRESH = 0.5  # seconds
-_PIPE_WIDTH = 145
+_PIPE_WIDTH = 132
 _STARTING = "Collecting data. The very first start also compiles the mathematics: up to a minute."
 
 
@@ -87,10 +86,9 @@ class Display(logging.Handler):
 
 
 def _result_cells(result: Result) -> list[Text | str]:
-    figures = result.performance, result.index, result.attainable_index
     return [
         Text(result.verdict, _COLOURS[result.verdict]),
-        *("-" if figure is None else f"{figure:.2f}" for figure in figures),
+        *("-" if x is None else f"{x:.2f}" for x in (result.index, result.attainable_index)),
         _gains(result.gains),
         _gains(result.recommendation.gains if result.recommendation else None),
     ]

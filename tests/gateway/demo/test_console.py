@@ -12,7 +12,8 @@ from tests.support.waiting import PATIENCE
 
 
 async def safe_index(page):
-    return float(await page.locator("#index-now b").first.inner_text())
+    line = page.locator("#index-now p", has_text="Attainable index")
+    return float(await line.locator("b").first.inner_text())
 
 
 async def approve_what_is_offered(page):

@@ -122,6 +122,8 @@ async def test_the_pool_gives_the_local_results_though_a_worker_is_killed(cluste
     jobs = []
     for name, rows in RECORDINGS.items():
         signals = {role: np.array([row[role] for row in rows]) for role in rows[0]}
+        signals |= {"running": np.arange(SAMPLES) >= 20, "position": signals["op"]}
+        signals["feedforward"] = np.zeros(SAMPLES)
         jobs.append(partial(assess_loop, Job(name, Recording(1.0, **signals))))
     kill_in_mid_job = await asyncio.to_thread(stall_a_worker, cluster)
     *outcomes, _ = await asyncio.gather(
