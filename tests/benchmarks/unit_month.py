@@ -10,7 +10,6 @@ mode nor a running tag.
 import argparse
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -36,14 +35,17 @@ SOUND = (
 )
 
 
+HARMFUL = {"level": 4.0, "drum": 0.0}  # root mean square errors, where not 1 % of span
+
+
 def ringing(loop):
-    """The gain at which the loop has a gain margin of 1.05, at the middle of its valve."""
+    """The gain at which the loop has a gain margin of 0.9, at the middle of its valve."""
     s = 1j * np.geomspace(1e-4, 3, 4000)
     process = abs(loop.gain) / (s if loop.integrates else 1 + loop.lag * s)
-    process *= np.exp(-(loop.dead_time + 2) * s) / (1 + loop.minor_lag * s) / (1 + 1.5 * s)
+    process *= np.exp(-(loop.dead_time + 0.5) * s) / (1 + loop.minor_lag * s) / (1 + 1.5 * s)
     response = process * (1 + 1 / (loop.ti * s))
     phase = np.unwrap(np.angle(response * s * s)) - np.pi
-    return {"kc": 1 / abs(response[np.flatnonzero(phase > -np.pi)[-1]]) / 1.05}
+    return {"kc": 1 / abs(response[np.flatnonzero(phase > -np.pi)[-1]]) / 0.9}
 
 
 def sticking(loop):
@@ -111,12 +113,16 @@ def failing(seed, number):
     """What goes wrong after three windows, and how many more pass until the alarm."""
     kind, what, fault = FAILURES[number % len(FAILURES)]
     rng = np.random.default_rng((seed, 1000 + number))
-    loop = physical.draw(rng, kind)
-    loop = replace(loop, load=max(loop.load, 3.0))  # a loop that meets no load does not go bad
-    onset = 3 * loop.window
-    course = physical.course_of(rng, loop, 6 * loop.window)
-    course.faults = {name: (onset, value) for name, value in fault(loop).items()}
-    for end, result, raised in watch(loop, physical.simulate(loop, course), 1 / 8):
+    harmful = False
+    while not harmful:  # a loop that meets no load does not go bad
+        loop = physical.draw(rng, kind)
+        onset, course = 3 * loop.window, physical.course_of(rng, loop, 6 * loop.window)
+        course.faults = {name: (onset, value) for name, value in fault(loop).items()}
+        recording = physical.simulate(loop, course)
+        error = (recording.sp - recording.pv)[onset // loop.log_step :]
+        harmful = np.sqrt(np.mean(error**2)) > HARMFUL.get(kind, 1.0)
+        harmful |= "dead" in course.faults
+    for end, result, raised in watch(loop, recording, 1 / 8):
         if raised:
             return f"{kind}, {what}", (end - onset) / loop.window, result.reason
     return f"{kind}, {what}", None, result.reason

@@ -55,6 +55,7 @@ from loopwright_models.diagnose.stiction import stem_positions
 # At the model's sample time. Judgement: several setpoint steps, against the time of each fit.
 _KEPT_SAMPLES = 4000
 _CALM = 0.25  # a damping ratio; a loop with an Ms above 2.6 has less
+_MAY_BE_ALIASED = dict.fromkeys(("oscillation_period", "damping", "idle_index"))
 _LAST_TIME = 2.5e11  # seconds since 1970; dates end with the year 9999
 
 
@@ -122,6 +123,9 @@ def _assess(job: Job, cascade: bool) -> Outcome:
         )
     findings = [*diagnosis.findings, *decided.findings, *current.findings]
     findings += [*(study.findings if study else ()), *screened.findings]
+    in_service = decided.decision.obstacle != "out_of_service"
+    if not in_service or decided.decision.basis in ("bang_bang", "switched"):
+        findings = [each for each in findings if each.kind != "saturation"]  # it blames the valve
     if verdict == "good" or (verdict == "degraded" and advice.recommendation):
         step = None
     if step:
@@ -129,7 +133,6 @@ def _assess(job: Job, cascade: bool) -> Outcome:
         detail = f"The data say too little about the process: {remedy}."
         findings.append(Finding(kind="low_excitation", detail=detail))
 
-    in_service = decided.decision.obstacle not in ("out_of_service", "frozen")
     result = Result(
         loop=job.name,
         sample_time=recording.sample_time,
@@ -142,11 +145,13 @@ def _assess(job: Job, cascade: bool) -> Outcome:
         suggested_step=step,
         recommendation=advice.recommendation,
         findings=tuple(findings),
-        symptoms=diagnosis.symptoms,
+        symptoms=diagnosis.symptoms.model_copy(
+            update=_MAY_BE_ALIASED if diagnosis.rate_needed else {}
+        ),
         kind=duty.kind,
         purpose=duty.purpose,
         tolerance=duty.tolerance,
-        performance=measures.performance(duty) if measures and in_service else None,
+        performance=diagnosis.performance if in_service and screened.now != "frozen" else None,
         model=trusted.summary if trusted else None,
         **_current_fields(job, current, trusted),
         **(study.index_fields() if study and decided.indices else {}),

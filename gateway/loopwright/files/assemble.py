@@ -29,6 +29,7 @@ from loopwright_models.arrays import Flags, Floats
 _MANUAL_MODES = (0.0, "man", "manual", "iman")
 _MODES = ("mode", "inner_mode")
 # Samples. An engineering judgement: a setpoint or output that stays longer at 0 was put there.
+_SHORTEST_STOP = 10  # samples. Judgement: a pump is not off for less
 _LONGEST_DROP_OUT = 3
 _OPENINGS = (-10.0, 110.0)  # percent, with room for a transmitter that is out of calibration
 
@@ -223,20 +224,32 @@ def _drop_unusable(values: dict[str, Floats], columns: Mapping[str, Column], not
                 del values[role]
 
 
+def _answered(zeros: Flags, op: Floats | None) -> Flags:
+    """The long runs of `zeros` that drove the output off its usual range, and so were real."""
+    real = np.zeros_like(zeros)
+    if op is None or not zeros.any() or not (usual := op[~zeros & np.isfinite(op)]).size:
+        return real
+    low, high = np.quantile(usual, [0.05, 0.95])
+    for start, stop in np.flatnonzero(np.diff(zeros, prepend=False, append=False)).reshape(-1, 2):
+        last = op[stop - 1]
+        real[start:stop] = stop - start >= _SHORTEST_STOP and (
+            last > 2 * high - low or 0 < last < 2 * low - high
+        )
+    return real
+
+
 def _blank_drop_outs(signals: dict[str, Floats], running: Flags | None, note: Note) -> None:
     lost = drop_outs(signals["pv"])
+    stopped = _answered(lost, signals.get("op"))
+    running = ~stopped if running is None else running & ~stopped
     for role in (*SIGNAL_ROLES, "position"):
         if (values := signals.get(role)) is None:
             continue
         bad = drop_outs(values, None if role.endswith("pv") else _LONGEST_DROP_OUT)
-        if role in (
-            "op",
-            "position",
-        ):  # an output that is often at 0 is saturating, not dropping out
+        if role in ("op", "position"):  # one that is often at 0 is saturating, not dropping out
             bad &= np.mean(values == 0) < 0.01
         bad |= lost & (values == 0)
-        if running is not None:  # in a stop, zero is true
-            bad &= running
+        bad &= running  # in a stop, zero is true
         if bad.any():
             which = "1 sample, which is" if bad.sum() == 1 else f"{bad.sum()} samples, which are"
             note(f"{role} drops to exactly 0 in {which} taken as bad")

@@ -19,7 +19,15 @@ Purpose = Literal["change", "restore", "repair"]
 before needs no data, no assessment and no normal mode. To `repair` a write that was cut short
 needs only the link, as a mix of two sets may be unstable."""
 Cause = Literal[
-    "setup", "link", "permissive", "manual", "bad_data", "stale", "frozen", "unassessed"
+    "setup",
+    "link",
+    "permissive",
+    "manual",
+    "out_of_service",
+    "bad_data",
+    "stale",
+    "frozen",
+    "unassessed",
 ]
 
 

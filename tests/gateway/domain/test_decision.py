@@ -16,7 +16,15 @@ from loopwright.cli.league import describe_league
 from loopwright.cli.output import describe_result
 from loopwright.console.overview import Overview
 from loopwright.domain import findings, triage
-from loopwright.domain.decision import REMEDIES, WITHHELD, Basis, Decision, Hold, Obstacle
+from loopwright.domain.decision import (
+    REMEDIES,
+    WITHHELD,
+    Basis,
+    Decision,
+    Hold,
+    Interruption,
+    Obstacle,
+)
 from loopwright.domain.guards import GUARDS
 from loopwright.domain.job import Evidence, Job
 from loopwright.domain.recording import Recording
@@ -32,7 +40,9 @@ from tests.gateway.retune.bench import Bench, settings
 from tests.support.quick_agent import NEW
 
 NOISE = np.random.default_rng(0).standard_normal(400)
-FIGURES = {"low": 0.2, "high": 0.4, "period": 60, "travel": 2, "interval": 30}
+FIGURES = {"low": 0.2, "high": 0.4, "period": 60, "travel": 2, "interval": 30, "rate": 2}
+FIGURES |= {"tolerance": 1, "within": 0.8, "harris": 0.1, "horizon": 10, "lag": 40, "ratio": 3}
+FIGURES |= {"band_used": 0.1, "excess": 4, "offset": 2}
 POOR = Decision(verdict="degraded", basis="index", figures=FIGURES)
 MANUAL = (Path(__file__).parents[3] / "docs/decisions.md").read_text()
 
@@ -46,6 +56,8 @@ def test_every_code_makes_a_sentence_of_its_own():
     decisions += [POOR.but(basis="obstacle", obstacle=o, remedy="wait") for o in get_args(Obstacle)]
     decisions += [POOR.but(remedy=remedy) for remedy in REMEDIES]
     decisions += [POOR.but(withheld=code) for code in WITHHELD]
+    decisions += [POOR.but(now=state) for state in get_args(Interruption)]
+    decisions += [POOR.but(basis="stiction", valve=v) for v in ("backlash", "coarse_actuator")]
     reasons = [decision.reason() for decision in decisions]
     assert len(set(reasons)) == len(reasons)
     assert all(re.fullmatch(r"[A-Z][^:]+: [a-z].+\.", reason) for reason in reasons)
@@ -57,7 +69,10 @@ def test_every_code_makes_a_sentence_of_its_own():
 def test_every_kind_of_finding_in_the_source_has_its_row():
     source = "".join(path.read_text() for path in Path(loopwright.__file__).parent.rglob("*.py"))
     made = set(re.findall(r'Finding\(\s*kind="(\w+)"', source)) | diagnosis.DETECTORS.keys()
-    assert made | {"bad_data", "frozen", "manual", "saturation"} == findings.KINDS.keys()
+    assert (
+        made | {"bad_data", "frozen", "manual", "saturation", "out_of_service"}
+        == findings.KINDS.keys()
+    )
 
 
 @pytest.mark.parametrize(
@@ -65,7 +80,8 @@ def test_every_kind_of_finding_in_the_source_has_its_row():
     [
         ({"pv": NOISE}, "obstacle", "no_setpoint", "record_setpoint"),
         ({"pv": 0 * NOISE, "sp": 0 * NOISE}, "obstacle", "frozen", "frozen"),
-        ({"pv": NOISE, "sp": 0 * NOISE}, "obstacle", "no_output", "record_longer"),
+        ({"pv": NOISE, "sp": 0 * NOISE}, "predictability", "no_output", "nothing"),
+        ({"pv": NOISE.cumsum(), "sp": 0 * NOISE}, "obstacle", "no_output", "record_longer"),
         (
             {"pv": NOISE + 9 * np.sin(np.arange(400) / 4), "sp": 0 * NOISE},
             *("oscillation", "no_output", "test_in_manual"),

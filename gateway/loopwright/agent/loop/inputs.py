@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import cast
 
 import numpy as np
 import structlog
@@ -12,7 +11,7 @@ from loopwright.config.schema import LoopSettings
 from loopwright.domain.recording import FURTHER_ROLES, GAIN_ROLES, LARGEST_VALUE
 from loopwright.domain.running import KNOWN_STATES, running_state
 from loopwright.plugin import Reading, Value
-from loopwright.retune.interlock import Bar, Cause
+from loopwright.retune.interlock import Bar
 from loopwright.retune.record import Values, close
 from loopwright.sampling.window import MODE_ROLES, Snapshot, Window
 
@@ -28,7 +27,7 @@ _MEASUREMENTS = ("pv", "inner_pv")
 _SCANNED = frozenset({"op", *_MEASUREMENTS})
 _DISPENSABLE = frozenset({*GAIN_ROLES, *FURTHER_ROLES})  # a loop can be assessed without these
 # As in manual, a probation waits without being blind.
-_OUT_OF_SERVICE = Bar(cast(Cause, "out_of_service"), "the loop is out of service", blinds=False)
+_OUT_OF_SERVICE = Bar("out_of_service", "the loop is out of service", blinds=False)
 # Sample times between a server's samples that still count as on time. Engineering judgement: it
 # allows for a rounded rate, but not for a skipped sample.
 _JITTER = 1.2

@@ -72,10 +72,13 @@ def by_predictability(duty: Duty, measures: Measures, threshold: float) -> Decis
     if (harris := measures.harris) is None:
         return None
     # A kind's horizon is what makes gains look slack or brisk, and a quick error look good.
-    by_kind = duty.kind != "other" and measures.horizon == measures.longest_dead_time
-    slackness = measures.reset_time / measures.horizon if by_kind and measures.reset_time else None
+    by_kind, dead_time, lingering = (
+        duty.kind != "other",
+        measures.longest_dead_time,
+        measures.lingering,
+    )
+    slackness = measures.reset_time / dead_time if by_kind and measures.reset_time else None
     slack, brisk = (slackness or 0.0) > _SLACK, (slackness or math.inf) < _BRISK
-    dead_time, lingering = measures.longest_dead_time, measures.lingering
     prompt = measures.lag is not None and measures.lag <= _LATE * dead_time
     # One upset, or a change of rate, must not condemn a loop that is otherwise quick.
     if lingering and not prompt and lingering.best < (_LINGERS_IF_SLACK if slack else _LINGERS):

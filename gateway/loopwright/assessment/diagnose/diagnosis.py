@@ -78,6 +78,16 @@ class Diagnosis:
     ringing_period: float | None
     """The same, if it is barely damped and not the setpoint's own."""
 
+    @property
+    def performance(self) -> float | None:
+        """The result's figure. Neither an oscillation nor what a slow log hides is unavoidable."""
+        if self.measures is None:
+            return None
+        unavoidable = None if self.rate_needed else self.symptoms.extended_harris
+        if unavoidable and self.oscillation and self.oscillation.sustained:
+            unavoidable = min(unavoidable, 1 - self.oscillation.strength)
+        return self.measures.performance(self.duty, unavoidable)
+
     def has(self, kind: str) -> bool:
         """Whether there is a finding of this kind."""
         return any(finding.kind == kind for finding in self.findings)

@@ -110,12 +110,11 @@ class Measures:
             "baseline_ratio": self.typical / baseline if baseline else None,
         }
 
-    def performance(self, duty: Duty) -> float | None:
-        """The share of the error's mean square that is harmless or cannot be helped.
+    def performance(self, duty: Duty, unavoidable: float | None) -> float | None:
+        """The share of the error's mean square that is harmless or `unavoidable`.
 
         For a surge drum inside its band, it is the gain that the band needs over the current one.
         """
-        unavoidable = self.harris.overall if self.harris else None
         if duty.tight or duty.tolerance is None:
             return unavoidable
         reached = float(np.quantile(self._sizes, MOST_OF_THE_TIME))
@@ -143,7 +142,10 @@ def _horizons(
     if process.max_dead_time is not None:
         return (max(process.max_dead_time, job.recording.sample_time),) * 2
     if horizon := HORIZONS.get(duty.kind):
-        return (max(horizon, 2 * process.min_dead_time),) * 2
+        by_gains = _LONG_DEAD_TIME * (integral_time or math.inf)
+        return max(min(horizon, by_gains), process.min_dead_time), max(
+            horizon, 2 * process.min_dead_time
+        )
     if integral_time and math.isfinite(integral_time):
         return _SHORT_DEAD_TIME * integral_time, _LONG_DEAD_TIME * integral_time
     return None, None

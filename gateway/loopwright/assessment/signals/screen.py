@@ -12,7 +12,14 @@ from typing import get_args
 
 import numpy as np
 
-from loopwright.assessment.signals.service import frozen_samples, inferred_manual, out_of_service
+from loopwright.assessment.signals.service import (
+    BY_HAND,
+    CONTROLLED_SHARE,
+    TEST_LEVELS,
+    frozen_samples,
+    inferred_manual,
+    out_of_service,
+)
 from loopwright.domain.decision import Interruption, roughly
 from loopwright.domain.findings import Finding
 from loopwright.domain.recording import LARGEST_VALUE, SIGNAL_ROLES, Recording
@@ -28,12 +35,6 @@ _WORTH_MENTION = 0.05  # of the samples. Judgement: less would put a finding on 
 # Saturation. Judgement: it must allow for rounding, and not count a mere peak of the output.
 _AT_LIMIT = 1e-4  # of the output's range
 _DWELL = 3  # samples at the record's extreme, where the limits are not known
-
-# Telling a hand from a controller where no mode or setpoint was recorded. Judgement: a controller
-# moves its output at most samples, but one with a deadband or a coarse output does so less often.
-_TEST_LEVELS = 5  # values of the output
-_BY_HAND = 40  # moves
-_CONTROLLED_SHARE = 0.05  # of the samples, at which a controller moves its output
 
 # Missing samples. Judgement: a few short dropouts are bridged, so that none cuts a record in two.
 _DROPOUT, _FEW_DROPOUTS = 2, 0.01  # samples, and their share of the record
@@ -110,7 +111,7 @@ def _saturated(op: Floats, automatic: Flags, limits: tuple[float, float] | None)
 
 def _stepped(op: Floats) -> bool:
     """Whether an output takes only the few values that a hand or a test signal gives it."""
-    return bool(np.unique(op).size <= _TEST_LEVELS or np.count_nonzero(np.diff(op)) < _BY_HAND)
+    return bool(np.unique(op).size <= TEST_LEVELS or np.count_nonzero(np.diff(op)) < BY_HAND)
 
 
 def _automatic(recording: Recording, good: Flags, limits: tuple[float, float] | None) -> Flags:
@@ -242,7 +243,7 @@ def screen(
     controlled = current = runs(latest, SHORTEST_SEGMENT)
     if recording.op is not None and recording.sp is None:
         controlled = [
-            part for part in current if np.mean(np.diff(chain[0, part]) != 0) > _CONTROLLED_SHARE
+            part for part in current if np.mean(np.diff(chain[0, part]) != 0) > CONTROLLED_SHARE
         ]
     return Screened(
         pv=chain[-1],

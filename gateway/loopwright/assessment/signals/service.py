@@ -22,6 +22,7 @@ _RESOLUTION_QUANTILE = 0.05  # of the jumps; the very least may be a rounding er
 _ONE_STEP = 1.5  # resolutions; halfway between one step and two
 _NOISE_BLOCK = 25  # samples over which the sensor's noise is measured
 _FLICKER = 0.5  # the range of a dead signal, in units of the live one's noise
+_LOST_NOISE = 5.0  # the live one's moves over that range, for a sensor that died at its setpoint
 _FLICKER_VALUES = 4  # that a sensor shows when it is dead throughout
 
 # A stop. Judgement: an undersized valve leaves the measurement well above these shares of its
@@ -37,11 +38,12 @@ _CALM = 10  # samples inside that, at the least, which end a start
 # Manual without a mode. Judgement: a controller moves its output at most samples, but one with a
 # deadband or a coarse output does so less often.
 _HELD_SHARE, _HELD_MOVES = 0.005, 12  # an output with fewer moves than both is being held
-_CONTROLLED_SHARE = 0.05  # of the samples, at which a controller moves its output
+BY_HAND = 40  # moves
+CONTROLLED_SHARE = 0.05  # of the samples, at which a controller moves its output
 _IGNORED_MOVES = 5  # of the setpoint without an answer, beyond half of them all
 _HELD_RUN, _HELD_PATIENCE = 20, 50  # samples, and times the usual wait for a move
 _IGNORED_ERROR = 2.0  # times the error at which the controller usually moves
-_TEST_LEVELS = 5  # values of a test signal
+TEST_LEVELS = 5  # values of a test signal
 _RELAY = 0.3  # the least correlation of a switching controller's output with its error
 
 # An open-loop test with a random output. Judgement: feedback gives next to 0 for all three.
@@ -88,12 +90,17 @@ def _flickering(recording: Recording) -> Flags:
     quiet = maximum_filter1d(pv, _FROZEN_RUN) - minimum_filter1d(pv, _FROZEN_RUN) < _FLICKER * noise
     spells = runs(maximum_filter1d(quiet, _FROZEN_RUN, origin=-1), _FROZEN_RUN)
     # With no live part to compare with, a controller that pushes in vain must show it.
-    pushed = op is not None and np.mean(np.diff(op[known]) != 0) > _CONTROLLED_SHARE
+    pushed = op is not None and np.mean(np.diff(op[known]) != 0) > CONTROLLED_SHARE
     if pushed and np.unique(pv).size <= _FLICKER_VALUES:
         spells = [slice(0, pv.size)]
     for spell in spells:
         settled = np.mean(np.abs(error[spell]) <= np.ptp(pv[spell])) > 1 / 2
-        dead[known[spell]] = not settled
+        # A loop without noise comes to rest at its setpoint too.
+        live = np.delete(pv, spell)
+        noisy = live.size > _FROZEN_RUN and usual_size(np.diff(live, 2)) > usual_size(np.diff(live))
+        dead[known[spell]] = not settled or (
+            noisy and usual_size(np.diff(live)) > _LOST_NOISE * np.ptp(pv[spell]) > 0
+        )
     return dead
 
 
@@ -102,20 +109,25 @@ def _held_runs(op: Floats, shortest: int) -> list[slice]:
     return [slice(r.start, r.stop + 1) for r in runs(np.diff(op) == 0, shortest - 1)]
 
 
+def _is_step_test(pv: Floats, sp: Floats, op: Floats | None) -> bool:
+    """Whether a few steps of the output raise the measurement, wherever the setpoint was left."""
+    if op is None or not (known := np.isfinite(pv + sp + op)).any():
+        return False
+    size, moves = np.abs(pv[known]), np.count_nonzero(np.diff(op[known]))
+    rise = np.max(size - np.minimum.accumulate(size))
+    return bool(0 < moves < BY_HAND and rise > _NOTHING * np.abs(sp[known]).max())
+
+
 def _shut_down(pv: Floats, sp: Floats, op: Floats | None) -> Flags:
     """Where the measurement has fallen far below its setpoint, and no controller brings it back."""
     stopped = np.zeros(pv.size, dtype=np.bool_)
     fallen = np.abs(pv) < _FALLEN * np.abs(sp)
+    # Without a time in service, an output that still opens may have met a stuck valve.
+    ran = op is None or np.sum(np.isfinite(pv) & ~fallen & (sp != 0)) >= _LONG_STOP
     for run in runs(fallen, _PARKED):
-        parked = [] if op is None else _held_runs(op[run], _PARKED)
-        # A warm-up from cold has its output at a limit too, but does not rest down there.
-        rests = any(np.ptp(pv[run][each]) < _FALLEN * np.abs(sp[run]).min() for each in parked)
-        lively = np.mean(np.diff(np.sign(pv[run])) != 0) and np.ptp(sp[run]) > 0
+        parked = op is not None and bool(_held_runs(op[run], _PARKED))
         nothing = np.abs(pv[run]) < _NOTHING * np.abs(sp[run])
-        # Without a time in service, an output that still opens may have met a stuck valve.
-        ran = op is None or (np.isfinite(pv) & ~fallen & (sp != 0)).sum() >= _LONG_STOP
-        gone = ran and not lively and bool(runs(nothing, _LONG_STOP))
-        stopped[run] = rests or gone
+        stopped[run] = parked or (ran and bool(runs(nothing, _LONG_STOP)))
     return stopped
 
 
@@ -167,7 +179,8 @@ def out_of_service(recording: Recording) -> Flags:
         stopped = ~recording.running
     if sp is None:
         return stopped | _at_rest(pv, None, op)
-    stopped = stopped | _shut_down(pv, sp, op)
+    if not _is_step_test(pv, sp, op):
+        stopped = stopped | _shut_down(pv, sp, op)
     # A start from a rest at zero is a setpoint step, which is left in for the model.
     return _with_transients(stopped, sp - pv) | _at_rest(pv, sp, op)
 
@@ -199,11 +212,11 @@ def _never_controlled(op: Floats, sp: Floats, pv: Floats, at_limit: Flags) -> bo
         return True  # no controller holds its output like this
     asked = (np.diff(sp) != 0) & ~at_limit[1:]
     if (
-        moves.mean() < _CONTROLLED_SHARE
+        moves.mean() < CONTROLLED_SHARE
         and np.sum(asked & ~moves) > _IGNORED_MOVES + asked.sum() / 2
     ):
         return True  # the setpoint tracks the measurement
-    if np.unique(op).size > _TEST_LEVELS:
+    if np.unique(op).size > TEST_LEVELS:
         return False
     # A switching controller reverses only on one side of the setpoint.
     error = (sp - pv)[1:][moves]
@@ -215,7 +228,7 @@ def _held_by_hand(op: Floats, error: Floats, at_limit: Flags) -> Flags:
     held = np.zeros(op.size, dtype=np.bool_)
     spells, moved = _held_runs(op, _HELD_RUN), np.diff(op, prepend=op[0]) != 0
     busy = op.size - sum(spell.stop - spell.start for spell in spells)
-    if not spells or moved.sum() < max(_HELD_RUN + len(spells), _CONTROLLED_SHARE * busy):
+    if not spells or moved.sum() < max(_HELD_RUN + len(spells), CONTROLLED_SHARE * busy):
         return held
     usual_error, usual_wait = np.median(np.abs(error[moved])), busy / moved.sum()
     action = np.sign(np.sum(np.sign(np.diff(op)) * np.sign(np.diff(error) + error[1:] / 10)))
