@@ -121,7 +121,8 @@ def _assess(job: Job, cascade: bool) -> Outcome:
         advice = recommend(
             trusted, verdict, memory.offer, duty.kind, oscillating=bool(diagnosis.oscillation)
         )
-    findings = [*diagnosis.findings, *decided.findings, *current.findings]
+    findings = [*diagnosis.findings, *decided.findings]
+    findings += [] if diagnosis.rate_needed else current.findings  # such a log cannot check tags
     findings += [*(study.findings if study else ()), *screened.findings]
     in_service = decided.decision.obstacle != "out_of_service"
     if not in_service or decided.decision.basis in ("bang_bang", "switched"):

@@ -114,6 +114,11 @@ class Recording:
             return self.op
         return np.asarray(self.op - self.feedforward)
 
+    @property
+    def controller_output(self) -> Floats | None:
+        """That of the controller which acts on `pv`: in a cascade, the inner setpoint."""
+        return self.own_output if self.inner_pv is None else self.inner_sp
+
     def last_gains(self) -> dict[str, float]:
         """The gain tags' last good values by role, which count as the current tuning."""
         known = {role: values[np.isfinite(values)] for role, values in self.gains.items()}

@@ -202,7 +202,7 @@ def measure(job: Job, screened: Screened, current: CurrentTuning, duty: Duty) ->
     harris = lingering = extended_harris(errors, horizon)
     if longest != horizon:
         lingering = extended_harris(errors, int(longest)) if longest else None
-    output = recording.own_output if recording.inner_pv is None else recording.inner_sp
+    output = recording.controller_output
     pairs = [] if output is None else [(output[part], screened.pv[part]) for part in parts]
     pairs = [pair for pair in pairs if np.isfinite(pair[0]).all()]
     decay, sign, lag = decay_of(errors), current.signs[0], None

@@ -39,10 +39,6 @@ _KD_FLOOR, _KD_DOUBT = 2, 300  # kd is weighed with kp * T * (floor + doubt * un
 _EXACT_LAW = 1e-5  # of the output's movement left unexplained
 _FASTER_SCAN = 0.75  # of the sample time
 
-# Where a log cannot check the tags, since it may show an alias of what the controller answers.
-# Judgement: the integral time is under so many samples, and the law leaves so much unexplained.
-_ALIASED_SAMPLES, _ALIASED_LAW = 2, 0.01
-
 _NEAR_OUTLIER = 3  # samples. Judgement: a PID law looks two back, and a lagging output one more
 _LONGEST_RECORD = 50_000  # the latest samples that are used. Judgement: bounds the time
 
@@ -63,7 +59,7 @@ class CurrentTuning:
     in_doubt: bool = False
     seen_to_act: bool = False  # whether a PID law explains the outer controller's output
     between_samples: bool = False  # whether the controller at the valve seems to scan faster
-    aliased: bool = False  # whether the data contradict the tags because the log is too slow
+    tagged_integral_time: float | None = None  # the outer one's, even if the data disagree
     findings: list[Finding] = field(default_factory=list)
 
     def signed_like(self, signs: list[float]) -> "CurrentTuning":
@@ -108,8 +104,7 @@ def _recovered(
     recording: Recording, screened: Screened, which: int, algorithm: Algorithm
 ) -> Recovered | None:
     cascade = recording.inner_pv is not None
-    sp, raw = recording.sp, recording.pv
-    op = recording.inner_sp if cascade else recording.own_output
+    sp, raw, op = recording.sp, recording.pv, recording.controller_output
     if which and recording.inner_pv is not None:
         sp, raw, op = recording.inner_sp, recording.inner_pv, recording.own_output
     if sp is None or op is None or screened.chain is None:
@@ -148,11 +143,6 @@ def _disagree(tagged: Pid, seen: Recovered, sample_time: float) -> bool:
     )
 
 
-def _may_be_alias(tagged: Pid, seen: Recovered, sample_time: float) -> bool:
-    quick = abs(tagged.kp) < _ALIASED_SAMPLES * sample_time * abs(tagged.ki)
-    return quick and seen.unexplained > _ALIASED_LAW
-
-
 def _in_words(pid: Pid) -> str:
     return f"kp {pid.kp:.3g}, ki {pid.ki:.3g}/s, kd {pid.kd:.3g} s"
 
@@ -178,7 +168,7 @@ def find_current_tuning(
     ][: 1 + cascade]
     k_tagged = _from_k_tags(recording, cascade)
     pids, algorithms, signs, findings, unexplained = [], [], [], [], []
-    lag, all_tagged, aliased = 0, True, False
+    lag, all_tagged, tagged_integral_time = 0, True, None
     for which, (name, controller, process, roles) in enumerate(parts):
         algorithm = controller.build().algorithm()
         seen = _recovered(recording, screened, which, algorithm)
@@ -189,10 +179,9 @@ def find_current_tuning(
             tagged = tagged or _from_own_tags(recording, roles, controller, sign or 1.0)
         except ValueError as error:
             findings.append(_mismatch(name, f"make no controller: {error}"))
-        disagree = tagged and seen and _disagree(tagged, seen, recording.sample_time)
-        if disagree and tagged and seen and _may_be_alias(tagged, seen, recording.sample_time):
-            aliased = True
-        elif disagree and tagged and seen:
+        if tagged and tagged.ki and not which:
+            tagged_integral_time = abs(tagged.kp / tagged.ki)
+        if tagged and seen and _disagree(tagged, seen, recording.sample_time):
             problem = (
                 f"give {_in_words(tagged)}, but its output moves as under {_in_words(seen.pid)}"
             )
@@ -216,8 +205,8 @@ def find_current_tuning(
         tuple(algorithms),
         tuple(signs),
         lag=lag,
-        in_doubt=bool(findings) or aliased,
-        aliased=aliased,
+        in_doubt=bool(findings),
+        tagged_integral_time=tagged_integral_time,
         seen_to_act=unexplained[0] < math.inf,
         between_samples=bool(screened.automatic.any()) and (quick or unexplained[-1] > _EXACT_LAW),
         findings=findings,
