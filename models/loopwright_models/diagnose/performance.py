@@ -5,8 +5,9 @@ units.
 
 References: Harris (1989), Assessment of control loop performance, Canadian Journal of Chemical
 Engineering 67. Thornhill, Oettinger and Fedenczuk (1999), Refinery-wide control loop performance
-assessment, Journal of Process Control 9, for a horizon by the kind of loop. Hägglund (1999),
-Automatic detection of sluggish control loops, Control Engineering Practice 7, for the idle index.
+assessment, Journal of Process Control 9, for a horizon by the kind of loop. Hägglund (2005),
+Industrial implementation of on-line performance monitoring tools, Control Engineering Practice 13,
+for the idle index.
 """
 
 import math

@@ -7,17 +7,19 @@ surge drum is held to the smoothest outflow within its band.
 
 import math
 
+import numpy as np
+
 from loopwright.assessment.diagnose.duty import Duty
 from loopwright.assessment.diagnose.measures import Measures
 from loopwright.domain.decision import Basis, Decision, Verdict
 
-# Extended-horizon Harris indices. Judgement: loads are smooth, so even the best PI controller
-# leaves much of its error predictable. Gains that are slack for the kind of loop are a second
-# witness, and with it less is asked of the first.
-_LINGERS, _LINGERS_IF_SLACK = 0.15, 0.6
 # Reset times, in horizons. A tuned loop has twice its dead time times the process gain, which
 # valves and ranges are sized to keep between 0.5 and 2 in percent of span.
-_SLACK, _BRISK = 3.0, 2.0
+_BRISK, _SLACK, _VERY_SLACK = 2.0, 3.0, 6.0
+# The extended-horizon Harris indices below which loops with those gains are sluggish, and one with
+# unknown gains. Judgement: under a smooth load even the best PI controller leaves most of its error
+# predictable, so the index alone must be very low, and slack gains are a second witness.
+_LINGERS, _LINGERS_UNWITNESSED = (0.03, 0.2, 0.6), 0.08
 _LATE = 2.0  # horizons of lag: what a follower has with the longest dead time and a robust tuning
 _PROMPT_FOLLOWER = 0.5  # its index, which the setpoint's own drift lowers
 _DAMPED = 0.2  # a damping ratio that leaves a quarter of a swing after one period
@@ -80,11 +82,16 @@ def by_predictability(duty: Duty, measures: Measures, threshold: float) -> Decis
     slackness = measures.reset_time / dead_time if by_kind and measures.reset_time else None
     slack, brisk = (slackness or 0.0) > _SLACK, (slackness or math.inf) < _BRISK
     prompt = measures.lag is not None and measures.lag <= _LATE * dead_time
+    limit = _LINGERS_UNWITNESSED
+    if slackness is not None:
+        limit = float(
+            np.interp(min(slackness, _VERY_SLACK), (_BRISK, _SLACK, _VERY_SLACK), _LINGERS)
+        )
     # One upset, or a change of rate, must not condemn a loop that is otherwise quick.
-    if lingering and not prompt and lingering.best < (_LINGERS_IF_SLACK if slack else _LINGERS):
+    if lingering and not prompt and lingering.best < limit:
         basis: Basis = "predictability" if measures.lag is None else "lag"
         figures = {"harris": lingering.overall, "horizon": dead_time}
-        return _decision("degraded", basis, duty, measures, **figures)
+        return _decision("degraded", basis, duty, measures, **figures).but(remedy="step")
     shown = harris.best if brisk else harris.overall
     damped = measures.decay.damping > _DAMPED
     if by_kind and damped and shown >= threshold and not slack:
@@ -92,7 +99,9 @@ def by_predictability(duty: Duty, measures: Measures, threshold: float) -> Decis
     # A follower's lag shows the speed of its loop directly.
     if by_kind and prompt and damped and harris.overall >= _PROMPT_FOLLOWER:
         return _decision("good", "lag", duty, measures)
-    return _decision("unknown", "predictability", duty, measures, harris=harris.overall)
+    return _decision("unknown", "predictability", duty, measures, harris=harris.overall).but(
+        remedy="step"
+    )
 
 
 def by_baseline(duty: Duty, measures: Measures, ratio: float | None) -> Decision | None:

@@ -2,9 +2,6 @@
 
 The indices are in `loopwright_models.diagnose.performance`; this module chooses their data and
 their horizon. Errors are in the measurement's units, and times in seconds.
-
-Reference: McDonald, McAvoy and Tits (1986), Optimal averaging level control, AIChE Journal 32, for
-the smoothest outflow within a band.
 """
 
 import math

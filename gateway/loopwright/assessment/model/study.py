@@ -48,6 +48,7 @@ _LEFT_OVER = 8.0  # times the expected variance, which no error of a fit explain
 _WIDEST_INDEX = 0.5  # a wider interval gives no index worth a number
 _NEGLIGIBLE = 0.02  # probability of the delays that the ensemble leaves out
 _ROBUSTNESS_QUANTILE = 0.2  # of Ms; a few pessimistic posterior samples do not condemn a tuning
+_PROVING_STEP = 4.0  # standard deviations of the error; a smaller step is lost among the loads
 _RESPONSE_PERIODS = 4  # ultimate periods, within which a tuned loop has settled
 _TRACE_OF_INTEGRAL = 1e-6  # of kp per sample: an integral time longer than any record
 _OTHER_DISTURBANCE = (
@@ -140,8 +141,20 @@ class Study:
 
     @property
     def proven(self) -> bool:
-        """Whether the model rests on more than an assumed form of the disturbance."""
-        return self.modelled.loaded is not None or (self.excited and self.determined)
+        """Whether the model rests on more than an assumed form of the disturbance.
+
+        A trim of the setpoint does not prove it, and nor does a master's smooth output.
+        """
+        if self.modelled.loaded is not None:
+            return True
+        if not (self.excited and self.determined):
+            return False
+        sp, screened = self.job.recording.sp, self.screened
+        by_hand = screened.excited(None, self.first_since_change)
+        if by_hand or self.modelled.used_kept or sp is None or self.error is None:
+            return True
+        moves = (np.abs(np.diff(sp[part])).max() for part in screened.segments)
+        return bool(np.fmax.reduce(list(moves)) > _PROVING_STEP * math.sqrt(self.error.variance))
 
     @property
     def response_span(self) -> int:
