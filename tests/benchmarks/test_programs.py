@@ -16,6 +16,7 @@ from tests.benchmarks import (
     speed_identify,
     speed_mov,
     speed_start,
+    unit_month,
     valves,
 )
 from tests.support.waiting import PATIENCE
@@ -26,6 +27,13 @@ def test_alarm_rates_counts_a_verdict_a_day(capsys):
     total = capsys.readouterr().out.splitlines()[-1]
     assert sum(map(int, re.findall(r"'(?:good|unknown)': (\d+)", total))) == 2
     assert "alarms" not in total
+
+
+def test_unit_month_alarms_on_a_failing_loop_and_not_on_a_sound_one():
+    _, verdicts, alarms = unit_month.sound(seed=1, days=2, pause=1, number=3)
+    what, windows, _ = unit_month.failing(seed=1, number=8)
+    assert (sum(verdicts.values()), alarms) == (4, [])
+    assert (what, 0 < windows <= 2) == ("drum, it is tightened", True)
 
 
 def test_probations_tallies_each_upset():

@@ -4,7 +4,9 @@ import pytest
 
 from loopwright.alarm.panel import Panel, PanelRecord
 from loopwright.config.schema import LoopSettings
+from loopwright.domain.decision import Decision
 from loopwright.domain.findings import Finding
+from loopwright.domain.result import Symptoms
 from loopwright.plugin import Caller, Command
 from tests.support.links import report
 
@@ -113,4 +115,47 @@ def test_states(story, state):
     ],
 )
 def test_settings(story, keys, state):
+    assert state_after(story, **keys) == state
+
+
+def judged(verdict, basis, within=1.0, *, now=None, obstacle=None, **more):
+    """A result of a loop with a tolerance."""
+    decision = Decision(verdict=verdict, basis=basis, now=now, obstacle=obstacle)
+    symptoms = Symptoms(within_tolerance=within)
+    return {"verdict": verdict, "tolerance": 1, "decision": decision, "symptoms": symptoms} | more
+
+
+LOW = {"attainable_index": 0.2, "attainable_interval": (0.1, 0.3)}
+RESULTS |= {
+    "t": judged("good", "tolerance", variance=0.5, **LOW),
+    "m": judged("good", "tolerance", 0.96),
+    "p": judged("degraded", "predictability", 0.5),
+    "z": judged("degraded", "predictability", 0.5, now="out_of_service"),
+    "u": judged("unknown", "predictability", 0.9, variance=1.0),
+    "f": judged("unknown", "obstacle", obstacle="frozen", now="frozen"),
+}
+
+
+@pytest.mark.parametrize(
+    ("story", "keys", "state"),
+    [
+        ("ttt", {}, "normal"),
+        ("ttt", {"threshold": 0.7}, "unacknowledged"),
+        ("ppp", {}, "unacknowledged"),
+        ("pppppp", {"interval": 500}, "normal"),
+        ("ppppppp", {"interval": 500}, "unacknowledged"),
+        ("pptpp", {}, "normal"),
+        ("ppptt", {}, "unacknowledged"),
+        ("pppttt", {}, "returned"),
+        ("pppuuuu", {}, "unacknowledged"),
+        ("pppppppmmmm", {"interval": 500}, "unacknowledged"),
+        ("pppppppmmmmmmm", {"interval": 500}, "returned"),
+        ("zzzz", {}, "normal"),
+        ("ppzzzzp", {}, "unacknowledged"),
+        ("tttuuu", {}, "normal"),
+        ("tttuuu", {"variance_rise": 1.6}, "unacknowledged"),
+        ("fff", {}, "unacknowledged"),
+    ],
+)
+def test_the_alarm_of_a_loop_with_a_tolerance_follows_its_verdict(story, keys, state):
     assert state_after(story, **keys) == state
