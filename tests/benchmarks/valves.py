@@ -1,8 +1,9 @@
 """Scores the stiction finding on simulated loops, and on labelled plant records.
 
-    python -m tests.benchmarks.valves --loops 600 --seed 1
+    python -m tests.benchmarks.valves --loops 600 --seed 1 [--friction | --wide]
 
-The simulated valve is Kano's, whose band changes from slip to slip. The product's is another.
+The simulated valve is Kano's, whose band changes from slip to slip, or with `--friction` a balance
+of forces. The classifier was trained on neither. `--wide` draws fresh loops of the training's kind.
 """
 
 import argparse
@@ -12,18 +13,22 @@ import math
 import subprocess
 import sys
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from scipy.signal import lfilter
 
-from loopwright.assessment.diagnose.diagnosis import diagnose
+from loopwright.assessment.diagnose.valve import find_valve_fault, gain_by_opening
 from loopwright.assessment.signals.screen import screen
 from loopwright.domain.recording import Recording
+from tests.benchmarks.valve_friction import friction_valve
+from tests.benchmarks.valve_loops import draw_loop
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 FAULTY = ("stiction", "backlash")
 SOUND = ("noise", "high gain", "sine load", "square load", "upsets", "saturation", "error deadband")
+CURVED = {"curved", "split range", "titration", "dead zone"}
 
 
 def between(rng, low, high):
@@ -70,7 +75,7 @@ def draw_load(rng, kind, count, lag, time):
     return load
 
 
-def simulate(kind, seed, process=None):
+def simulate(kind, seed, process=None, *, friction=False):
     """A PI loop on a flow, a slow or a level process. A faulty valve has a band of 1."""
     rng = np.random.default_rng(seed)
     process = process or rng.choice(["flow", "flow", "slow", "level"])
@@ -88,8 +93,12 @@ def simulate(kind, seed, process=None):
     load = draw_load(rng, kind, count, lag, time) + rng.normal(0, between(rng, 0.003, 0.05), count)
     sp = np.cumsum((rng.random(count) < rng.choice([0, 2]) / count) * rng.standard_normal(count))
     valve = sticky_valve(rng, 1.0, rng.choice([0.15, 0.4, 1.0]) * (kind == "stiction"))
+    if friction:
+        valve = friction_valve(rng, 1.0 if kind in FAULTY else 0.005)
     stems, rows, state, integral = [next(valve)] * delay, [], 0.0, 0.0
     limit, pole = 2.0 if kind == "saturation" else math.inf, math.exp(-1 / lag)
+    if friction:
+        limit = min(limit, 10.0)  # the actuator's own lag makes some ringing loops unstable
     for setpoint, disturbance in zip(sp.tolist(), load.tolist(), strict=True):
         inflow = stems[-delay]
         state = state + inflow / lag if level else pole * state + (1 - pole) * inflow
@@ -97,25 +106,58 @@ def simulate(kind, seed, process=None):
         error *= kind != "error deadband" or abs(error) > 0.1
         integral = min(max(integral + ki * error, -limit), limit)
         op = min(max(kp * error + integral, -limit), limit)
-        stems.append(valve.send(op) if kind in FAULTY else op)
+        stems.append(valve.send(op) if friction or kind in FAULTY else op)
         rows.append((state + disturbance, op, setpoint))
     return Recording(1.0, *(np.array(rows)[100 * scans :: scans].T + 50))
 
 
+def valve_fault(recording, sign=None):
+    return find_valve_fault(recording, screen(recording, None), sign)
+
+
 def stiction_size(recording):
-    return diagnose(recording, screen(recording, None), None, 1.0).symptoms.stiction_size
+    fault = valve_fault(recording, 1.0)
+    return fault and fault.travel
 
 
-def score_simulations(loops, seed):
-    print("| Simulated loop | Loops | Stiction found | Median size, true 1 |")
+def score_simulations(loops, seed, friction):
+    print("| Simulated loop | Loops | Fault found | Median size, true 1 |")
     print("| --- | --: | --: | --: |")
-    kinds = FAULTY + SOUND
+    kinds = ("stiction", *SOUND) if friction else FAULTY + SOUND
+    shares = {}
     for number, kind in enumerate(kinds):
         seeds = range(number, loops, len(kinds))
-        sizes = [stiction_size(simulate(kind, (seed, each))) for each in seeds]
+        sizes = [stiction_size(simulate(kind, (seed, n), friction=friction)) for n in seeds]
         found = [size for size in sizes if size]
         size = f"{np.median(found):.2f}" if found and kind in FAULTY else ""
-        print(f"| {kind} | {len(sizes)} | {100 * len(found) / len(sizes):.0f} % | {size} |")
+        shares[kind] = len(found) / len(sizes)
+        print(f"| {kind} | {len(sizes)} | {100 * shares[kind]:.0f} % | {size} |")
+    faulty, sound = (np.mean([shares[k] for k in kinds if k in own]) for own in (FAULTY, SOUND))
+    print(f"Faulty {faulty:.3f}, sound {sound:.3f}, balanced {(faulty + 1 - sound) / 2:.3f}")
+
+
+def score_wide(loops, seed):
+    """With and without a position, which has noise of 1 % of the output's spread."""
+    rows, rng = defaultdict(list), np.random.default_rng(seed)
+    for number in range(loops):
+        loop = draw_loop((0, seed, number))
+        opening = 50 - loop.op.mean() * (scale := 3 / loop.op.std())
+        op, position = opening + scale * loop.op, opening + scale * loop.position
+        sp = None if loop.sp is None else 50 + loop.sp
+        recording = Recording(1.0, 50 + loop.pv, op, sp)
+        measured = replace(recording, position=position + rng.normal(0, 0.03, op.size))
+        faults = valve_fault(recording), valve_fault(measured)
+        straight = loop.kind == "sound" and not loop.traits & CURVED
+        curved = straight and gain_by_opening(recording, screen(recording, None))
+        named = [fault and fault.kind == loop.kind for fault in faults]
+        rows[loop.kind].append(
+            [bool(x) for x in (faults[0], named[0], faults[1], named[1], curved)]
+        )
+    print("| Valve | Loops | Found | Named | Found with position | Named | Wrongly curved |")
+    print("| --- |" + " --: |" * 6)
+    for kind, flags in sorted(rows.items()):
+        shares = " | ".join(f"{100 * share:.1f} %" for share in np.mean(flags, axis=0))
+        print(f"| {kind} | {len(flags)} | {shares} |")
 
 
 def score_records():
@@ -128,7 +170,9 @@ def score_records():
     found = defaultdict(list)
     for row, line in zip(labels, lines, strict=True):
         kinds = [finding["kind"] for finding in json.loads(line)["findings"]]
-        found[row["stiction"] == "1", row["valve"]].append("stiction" in kinds)
+        found[row["stiction"] == "1", row["valve"]].append(
+            "stiction" in kinds or "no_response" in kinds
+        )
     shares = {key: np.mean(flags) for key, flags in found.items()}
     for name, vote in (("share of records", float), ("half or more", lambda share: share >= 0.5)):
         sticky, sound = (
@@ -144,9 +188,15 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--loops", type=int, default=600)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--friction", action="store_true")
+    parser.add_argument("--wide", action="store_true")
     options = parser.parse_args(arguments)
-    if options.loops:
-        score_simulations(options.loops, options.seed)
+    if options.wide:
+        score_wide(options.loops, options.seed)
+    elif options.loops:
+        score_simulations(options.loops, options.seed, options.friction)
+    if options.wide or options.friction:
+        return
     if DATA.is_dir():
         score_records()
     else:

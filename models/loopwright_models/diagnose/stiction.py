@@ -1,10 +1,9 @@
-"""Detection of valve stiction and backlash from a loop's output and measurement.
+"""Fits candidate valves to a loop's output and measurement: a Hammerstein model on a grid.
 
-The output is passed through many candidate valves, and each stem position is used to predict the
-measurement with a linear model: a Hammerstein model, searched on a grid. A real valve slips at a
-slightly different point each time, which spoils prediction from one sample to the next, so the
-comparison is made on averages over ever longer blocks. One valve must beat a sound one at several
-neighbouring block lengths: a chance match with one upset does not.
+The output is passed through valves with backlash, stiction or coarse steps, and through sound
+rivals that are curved, limited or slow. Each stem position then predicts the measurement with a
+linear model. A real valve slips at a slightly different point each time, which spoils prediction
+from one sample to the next, so the comparison is repeated on averages over ever longer blocks.
 
 Bands, jumps and stem positions are in the output's unit, and lengths in samples.
 
@@ -14,6 +13,7 @@ model. Jelali and Huang, editors, Detection and Diagnosis of Stiction in Control
 Hammerstein methods.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,113 +21,134 @@ import numpy as np
 from loopwright_models import simd
 from loopwright_models.arrays import Floats
 from loopwright_models.compiled import entry
-from loopwright_models.signals import block_means
+from loopwright_models.signals import block_means, filtered
 from loopwright_models.simd import WIDTH, row, spread, where
 
-BAND, JUMP, START = range(3)  # columns of `valves`
-LAGS = 6  # past blocks in the richer linear model; the kernel is unrolled for this number
+BAND, JUMP, START = range(3)  # columns of a table of valves
+LAGS = 6  # blocks in the linear models; the kernel is unrolled for this number
+FEWEST_BLOCKS = 30  # Judgement: the richest model has 14 parameters
+_BY_HAND = 0.05  # of the samples. Judgement: a controller moves its output more often
 
-# The constants below are judgement, made with the plant records of tests/benchmarks/valves.py in
-# view. That benchmark measures what they trade: sticking valves missed against sound ones blamed.
-
-# A sound valve and then the candidates, for an output whose range is 1
-_VALVES = np.array(
-    [(0.0, 0.0, 0.0)]
-    + [
-        (band, jump * band, start)
-        for band in np.geomspace(0.06, 0.98, 26)
-        for jump in (0.0, 0.15, 0.4, 1.0)
-        for start in ((-1, 0, 1) if jump < 1 and band > 0.3 else (0,))
+# The candidates, for an output whose range is 1. The grid is judgement: it is finer near 1, where
+# the band of a hunting valve lies, and there the stem's start matters too. No band means steps.
+_BANDS = np.r_[np.geomspace(0.025, 0.5, 11), np.linspace(0.57, 0.97, 7)]
+VALVES = np.array(
+    [
+        (band, share * band, start)
+        for band in _BANDS
+        for share in (0.0, 0.2, 0.5, 1.0)
+        for start in ((-1, 0, 1) if share < 0.3 and band > 0.4 else (0,))
     ]
+    + [(0, step, start) for step in (0.2, 0.28, 0.38, 0.52) for start in (-0.75, -0.25, 0.25, 0.75)]
+    + [(0, 1, start) for start in np.linspace(-0.875, 0.875, 8)]
 )
-_BLOCK_LENGTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
-_FEWEST_BLOCKS = 45
-_SMOOTH = 0.7  # the output's correlation from block to block, below which its oscillation is lost
-_ORDER = 3  # past measurements in the plain linear model
-_INPUT_LAGS = (slice(0, 3), slice(1, 4), slice(2, 5))  # its stem positions, for three delays
-_CHANCE = 4.0  # over the number of blocks: what picking the best valve wins for nothing
-_NEIGHBOURS = 3  # block lengths in a row at which a valve must win
-_REFUTED = 0.2  # a valve that adds this share to the prediction error is out
-# The share of the prediction error that a valve must remove; more if it seldom reverses.
-_CONVINCING, _PER_REVERSAL = 0.06, 0.1
-_WINDOW = 3000  # samples looked at together
-_ZOOM = 8  # the factor by which each further view is coarser
+RIVALS = WIDTH  # sound valves, which come before the candidates. The first is the output itself
 
 
 @entry
-def _simulate_valves(
-    op: Floats, valves: Floats, length: int, targets: Floats, blocks: Floats, products: Floats
-) -> None:
-    """Simulate a valve in each lane, and sum the products that `lagged_products` returns.
-
-    `valves` is [group, column, lane], and `products` [group, lag or target, lag, lane].
-    """
-    stems, count, out = row(blocks, 0), blocks.shape[0], row(products, 0)
+def _move_stems(op: Floats, valves: Floats, stems: Floats) -> None:
+    """Simulate a valve in each lane. `valves` is [group, column, lane]."""
     for group in range(valves.shape[0]):
-        own = row(valves, group)
+        own, out = row(valves, group), row(stems, group)
         static = (own[BAND] + own[JUMP]) / 2
-        sliding = static - own[JUMP]
+        sliding, stepping = static - own[JUMP], own[BAND] < 1e-300
         stem = op[0] + own[START] * sliding
-        for block in range(count):
-            total = spread(0.0)
-            for time in range(block * length, (block + 1) * length):
-                rising, falling = stem < op[time] - static, stem > op[time] + static
-                stem = where(rising, op[time] - sliding, where(falling, op[time] + sliding, stem))
-                total += stem
-            stems[block] = total * (1 / length)
+        for time in range(op.size):
+            up = where(stepping, stem + own[JUMP], op[time] - sliding)
+            down = where(stepping, stem - own[JUMP], op[time] + sliding)
+            stem = where(stem < op[time] - static, up, where(stem > op[time] + static, down, stem))
+            out[time] = stem
+
+
+@entry
+def _sum_products(stems: Floats, count: int, targets: Floats, products: Floats) -> None:
+    """Sum each stem's last LAGS positions times each other and times `targets`, then halve it.
+
+    `products` is [group, lag or target, lag, lane]. `stems` is left with its means over pairs.
+    """
+    out = row(products, 0)
+    for group in range(stems.shape[0]):
+        stem = row(stems, group)
         for which in range(products.shape[1]):
             a = b = c = d = e = f = spread(0.0)
-            s1, s2, s3, s4, s5, s6 = stems[5], stems[4], stems[3], stems[2], stems[1], stems[0]
+            s1, s2, s3, s4, s5 = stem[5], stem[4], stem[3], stem[2], stem[1]
             for time in range(LAGS, count):
                 if which < LAGS:
-                    factor = stems[time - 1 - which]
+                    factor = stem[time - which]
                 else:
                     factor = spread(targets[which - LAGS, time - LAGS])
-                a, b, c = a + s1 * factor, b + s2 * factor, c + s3 * factor
-                d, e, f = d + s4 * factor, e + s5 * factor, f + s6 * factor
-                s1, s2, s3, s4, s5, s6 = stems[time], s1, s2, s3, s4, s5
+                s0 = stem[time]
+                a, b, c = a + s0 * factor, b + s1 * factor, c + s2 * factor
+                d, e, f = d + s3 * factor, e + s4 * factor, f + s5 * factor
+                s1, s2, s3, s4, s5 = s0, s1, s2, s3, s4
             at = (group * products.shape[1] + which) * LAGS
             out[at], out[at + 1], out[at + 2] = a, b, c
             out[at + 3], out[at + 4], out[at + 5] = d, e, f
+        for time in range(count // 2):
+            stem[time] = (stem[2 * time] + stem[2 * time + 1]) * 0.5
 
 
-def _simulated(op: Floats, valves: Floats, length: int, targets: Floats) -> tuple[Floats, Floats]:
+def _stems(op: Floats, valves: Floats, spare: int = 0) -> Floats:
+    """As [group, time, lane], after `spare` empty groups."""
     groups = -(-len(valves) // WIDTH)
-    grouped = np.resize(valves, (groups, WIDTH, 3)).swapaxes(1, 2).copy()
-    blocks = simd.zeros(op.size // length)
-    products = simd.zeros(groups, LAGS + len(targets), LAGS)
-    _simulate_valves(np.ascontiguousarray(op), grouped, length, targets, blocks, products)
-    return blocks, products.transpose(0, 3, 2, 1).reshape(groups * WIDTH, LAGS, -1)[: len(valves)]
+    grouped = np.resize(valves, (groups, WIDTH, 3)).swapaxes(1, 2).astype(float, order="C")
+    stems = simd.zeros(spare + groups, op.size)
+    _move_stems(np.array(op, dtype=float), grouped, stems[spare:])
+    return stems
 
 
-def stem_positions(op: Floats, valve: Floats) -> Floats:
-    """Where one valve's stem stands, for more than LAGS samples.
+def stem_positions(op: Floats, valves: Floats) -> Floats:
+    """Where the stem of one valve stands, or those of a table of valves, one a row.
 
     After a reversal the output must travel BAND before the stem moves, and the stem then slips by
-    JUMP. START, from -1 to 1, is where in its play the stem begins.
+    JUMP. With no band it moves in steps of JUMP. START, from -1 to 1, is where in its play the stem
+    begins.
     """
-    return _simulated(op, valve[None], 1, np.zeros((0, 0)))[0][:, 0]
+    table = np.atleast_2d(valves)
+    stems = _stems(op, table).swapaxes(1, 2).reshape(-1, op.size)[: len(table)]
+    return stems if valves.ndim == 2 else stems[0]
 
 
-def lagged_products(op: Floats, valves: Floats, length: int, targets: Floats) -> Floats:
-    """Each stem's last LAGS positions times each other, and then times each of `targets`.
+def candidates(op: Floats) -> Floats:
+    """VALVES at the size of this output's range, of which a brief kick is no part."""
+    size = np.ptp(np.quantile(op, [0.005, 0.995])) or np.ptp(op)
+    return np.asarray(VALVES * (size, size, 1))
 
-    Positions are averaged over `length` samples, and `targets` begin with the block after LAGS.
-    The result is [valve, lag, lag or target].
-    """
-    return _simulated(op, valves, length, np.ascontiguousarray(targets))[1]
+
+def reversals(stem: Floats) -> int:
+    """How often a signal changes its direction."""
+    directions = np.sign(np.diff(stem))
+    return int(np.count_nonzero(np.diff(directions[directions != 0])))
+
+
+def _rivals(op: Floats) -> Floats:
+    """Sound valves, for an output of unit variance: linear, curved, limited and slow."""
+    curved = [np.expm1(curve * op.clip(-4, 4)) / curve for curve in (-0.6, -0.2, 0.2, 0.6)]
+    slow = op[0] + filtered([0.1], [1.0, -0.9], op - op[0])
+    return np.array([op, *curved, np.minimum(op, 0.7), np.maximum(op, -0.7), slow])
 
 
 @dataclass(frozen=True)
-class Stiction:
-    """`band` is the output's travel without effect after a reversal; `reversals` are the stem's.
+class Fit:
+    """How well each rival and then each candidate predicts, on means over `length` samples.
 
-    `evidence` is above 0 where the valve is convincing.
+    `errors` is [model, valve], as a share of the error without any valve. The models are: a plain
+    one with three choices of delay; a rich one; one that has the output besides the stem; and a
+    static one, for a process quicker than a block. `forwards` says whether the valve acts with the
+    sign of the process.
     """
 
-    band: float
-    reversals: int
-    evidence: float
+    length: int
+    errors: Floats
+    forwards: Floats
+    _basis: Floats
+    _left: Floats
+    _weights: Floats
+
+    def residuals(self, valve: int, stem: Floats) -> Floats:
+        """The rich model's prediction errors from block LAGS on, given the valve's block means."""
+        effect = self._weights[:, valve] @ np.array(_lagged(stem, range(1, LAGS)))
+        return np.asarray(self._left - effect + self._basis @ effect @ self._basis)
 
 
 def _lagged(signal: Floats, lags: range) -> list[Floats]:
@@ -135,105 +156,86 @@ def _lagged(signal: Floats, lags: range) -> list[Floats]:
     return [signal[LAGS - lag : signal.size - lag] for lag in lags]
 
 
-def _basis(signals: list[Floats], beside: Floats) -> Floats:
-    """Orthonormal rows that span what `signals` add to the orthonormal rows `beside`."""
+def _orthonormal(signals: list[Floats]) -> Floats:
+    """Row by row. A signal that adds nothing to those before it gives a row of zeros."""
     rows = np.array(signals)
-    rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
-    for _ in range(2 if beside.size else 0):  # once leaves rounding errors along them
-        rows -= rows @ beside.T @ beside
-    directions, values, _ = np.linalg.svd(rows.T, full_matrices=False)
-    return np.asarray(directions.T[values > 1e-8])
+    for at, signal in enumerate(rows):
+        size = signal @ signal
+        for _ in range(2):  # once leaves rounding errors along the others
+            signal -= rows[:at] @ signal @ rows[:at]
+        left = signal @ signal
+        rows[at] *= left**-0.5 if left > 1e-14 * size + 1e-20 else 0.0
+    return rows
 
 
-def _errors(
-    products: Floats, cross_products: Floats, left: float, freedom: int, lags: tuple[slice, ...]
-) -> Floats:
-    """Each stem's least error variance: [0] if it acts with the process's sign, [1] with any."""
-    least = np.full((2, len(products)), left / freedom)
-    for own in lags:
-        weights = np.linalg.solve(products[:, own, own], cross_products[:, own, None])[..., 0]
-        errors = (left - (weights * cross_products[:, own]).sum(1)) / (freedom - weights.shape[1])
-        forwards = weights.cumsum(axis=1).sum(axis=1) > 0
-        least = np.minimum(least, [np.where(forwards, errors, np.inf), errors])
-    return least
+def _solved(products: Floats, cross_products: Floats, total: Floats | float) -> tuple[Floats, ...]:
+    """Least squares for every valve, on the last axis: the share left unexplained, and weights.
 
-
-def _improvements(op: Floats, valves: Floats, length: int, y: Floats, sp: Floats) -> Floats:
-    """The share of a sound valve's prediction error that each other one removes."""
-    target, past = y[LAGS:], _lagged(y, range(1, LAGS + 1))
-    outside = [np.ones(target.size), *_lagged(np.diff(sp, prepend=sp[0]), range(2))]
-    plain = _basis(outside + past[:_ORDER], np.zeros(0))
-    further = _basis(past[_ORDER:], plain)
-    left = target - plain @ target @ plain
-    sums = lagged_products(op, valves, length, np.vstack([plain, further, left]))
-    products, shared, more, cross_products = np.split(sums, [LAGS, LAGS + len(plain), -1], 2)
-    products += 1e-10 * products.max(initial=1e-200) * np.eye(LAGS)
-    products -= shared @ shared.transpose(0, 2, 1)
-    floor, freedom = 1e-12 * target.var() + 1e-300, target.size - len(plain)
-    few = np.maximum(
-        _errors(products, cross_products[..., 0], float(left @ left), freedom, _INPUT_LAGS), floor
-    )
-    # A richer linear process must not do as well.
-    along, products = further @ left, products - more @ more.transpose(0, 2, 1)
-    left, freedom = left - along @ further, freedom - len(further)
-    rich = _errors(
-        products, cross_products[..., 0] - more @ along, float(left @ left), freedom, (slice(None),)
-    )
-    rich = np.clip(rich, floor, few)
-    ratios = np.maximum(few[0, 1:] / few[1, 0], rich[0, 1:] / rich[1, 0])
-    return np.asarray(1 - ratios - _CHANCE / target.size)
-
-
-def _reversals(stem: Floats) -> int:
-    directions = np.sign(np.diff(stem))
-    return int(np.count_nonzero(np.diff(directions[directions != 0])))
-
-
-def _best_valve(op: Floats, pv: Floats, sp: Floats) -> Stiction | None:
-    if op.size < _NEIGHBOURS * _FEWEST_BLOCKS or not (np.ptp(op) and np.ptp(pv)):
-        return None
-    valves, op, improvements = _VALVES * (np.ptp(op), np.ptp(op), 1), op - op.mean(), []
-    unrefuted = np.ones(len(valves), dtype=np.bool_)
-    for length in _BLOCK_LENGTHS:
-        blocks = block_means(op, length)
-        if blocks.size < _FEWEST_BLOCKS or np.diff(blocks).var() > 2 * (1 - _SMOOTH) * blocks.var():
-            break
-        signals = block_means(pv - pv.mean(), length), block_means(sp, length)
-        improvements.append(np.full(len(valves) - 1, -1.0))
-        if unrefuted[1:].any():
-            improvements[-1][unrefuted[1:]] = _improvements(op, valves[unrefuted], length, *signals)
-        # A sound valve shows in the quickest responses, which a sticking one would swallow.
-        unrefuted[1:] = improvements[-1] >= -_REFUTED
-    if not improvements:
-        return None
-    starts = range(max(1, len(improvements) - _NEIGHBOURS + 1))
-    held = np.max([np.min(improvements[at : at + _NEIGHBOURS], axis=0) for at in starts], axis=0)
-    best = 1 + int(held.argmax())
-    reversals = _reversals(stem_positions(op, valves[best]))
-    band = float(valves[best, BAND])
-    # A narrow band that is seldom crossed leaves little to see, and much to chance.
-    needed = _CONVINCING + _PER_REVERSAL * max(1, 2 * op.std() / band) ** 2 / (2 + reversals)
-    return Stiction(band, reversals, float(held.max()) - needed)
-
-
-def find_stiction(op: Floats, pv: Floats, sp: Floats, sign: float) -> Stiction | None:
-    """The likeliest sticking valve in an unbroken segment, if it is convincing.
-
-    `sign` is that of the process gain. A long segment is viewed from its end, ever coarser.
+    Gauss-Jordan elimination over all valves at once is five times as quick as LAPACK on each.
     """
-    zoom = 1
-    while True:
-        op_seen, pv_seen, sp_seen = (block_means(x[-_WINDOW * zoom :], zoom) for x in (op, pv, sp))
-        found = _best_valve(op_seen, sign * pv_seen, sp_seen)
-        if found and found.evidence > 0:
-            return found
-        if 2 * _WINDOW * zoom >= op.size:
-            return None
-        zoom = min(zoom * _ZOOM, op.size // _WINDOW)
+    table = np.concatenate([products, cross_products[:, None]], axis=1)
+    for at in range(len(table)):
+        pivot = table[at] / table[at, at]
+        table -= table[:, at, None] * pivot
+        table[at] = pivot
+    weights = table[:, -1]
+    return (1 - (weights * cross_products).sum(0) / total).clip(1e-6, 1), weights
 
 
-def feedback_sign(op: Floats, pv: Floats, sp: Floats) -> float:
-    """The sign of the process gain that the controller's moves imply."""
-    terms = np.column_stack([np.diff(sp - pv), (sp - pv)[1:]])
-    shares = np.linalg.lstsq(terms, np.diff(op))[0] * terms.std(axis=0)
-    return 1.0 if shares.sum() >= 0 else -1.0
+def _without(products: Floats, shared: Floats) -> Floats:
+    """The stems' products, less what they share with some orthonormal signals."""
+    return np.asarray(products - np.einsum("kiv,kjv->ijv", shared, shared))
+
+
+def _fit(stems: Floats, length: int, pv: Floats, sp: Floats) -> Fit:
+    target, moves = pv[LAGS:], np.diff(pv)[LAGS - 1 :]
+    outside = [np.ones(target.size), *_lagged(np.diff(sp, prepend=sp[0]), range(2))]
+    past, outputs = _lagged(pv, range(1, LAGS + 1)), _lagged(stems[0, : pv.size, 0], range(1, 5))
+    basis = _orthonormal(outside + past + outputs)
+    along = basis @ target
+    left, floor = target - along @ basis, 1e-9 * target.size
+    sums = simd.zeros(len(stems), LAGS + len(basis) + 2, LAGS)
+    _sum_products(stems, pv.size, np.vstack([basis, left, moves]), sums)
+    sums = sums.transpose(1, 2, 0, 3).reshape(-1, LAGS, len(stems) * WIDTH)
+    own, shared = sums[:LAGS] + floor * np.eye(LAGS)[..., None], sums[LAGS:-2]
+
+    def beside(known: int, *choices: slice) -> list[tuple[Floats, ...]]:
+        """Fits of these lags of the stem, beside the first `known` signals of the basis."""
+        products = _without(own, shared[:known])
+        cross = sums[-2] + np.einsum("k,kiv->iv", along[known:], shared[known:])
+        total = left @ left + along[known:] @ along[known:] + floor
+        return [_solved(products[lags, lags], cross[lags], total) for lags in choices]
+
+    change = own[:2, :2] - own[1:3, :2] - own[:2, 1:3] + own[1:3, 1:3]
+    known = len(outside) + LAGS
+    models = [
+        *beside(known - 3, slice(1, 4), slice(2, 5), slice(3, 6)),
+        *beside(known, slice(1, 6)),
+        *beside(len(basis), slice(1, 3)),
+        _solved(change, sums[-1, :2] - sums[-1, 1:3], moves @ moves + floor),
+    ]
+    errors = np.array([errors for errors, _ in models])
+    forwards = np.array([weights.cumsum(0).sum(0) > 0 for _, weights in models])
+    rest = left + along[known:] @ basis[known:]
+    return Fit(length, errors, forwards, basis[:known], rest, models[3][1])
+
+
+def fit_valves(op: Floats, pv: Floats, sp: Floats) -> Iterator[Fit]:
+    """Fits on blocks of 1, 2, 4 and more samples. `op` and `pv` have unit variance and no mean."""
+    stems, length = _stems(op, candidates(op), spare=1), 1
+    stems[0] = _rivals(op).T
+    while pv.size >= FEWEST_BLOCKS:
+        yield _fit(stems, length, pv, sp)
+        pv, sp, length = block_means(pv, 2), block_means(sp, 2), 2 * length
+
+
+def process_sign(op: Floats, pv: Floats, sp: Floats | None) -> float:
+    """The sign of the process gain that a controller's moves imply, or else a hand's."""
+    moves, error = np.diff(op), (pv.mean() if sp is None else sp) - pv
+    if sp is None and np.mean(moves != 0) < _BY_HAND:
+        return 1.0 if np.cov(op, pv)[0, 1] >= 0 else -1.0
+    # Sums over a few samples, as a historian's rounding and skew swamp single moves
+    sums = filtered([1.0], [1.0, -0.8], [moves, np.diff(error), error[1:], np.ones(moves.size)])
+    sums /= np.linalg.norm(sums, axis=1, keepdims=True) + 1e-300
+    weights = np.linalg.lstsq(sums[1:].T, sums[0])[0]
+    return 1.0 if weights[:2] @ sums[1:3].std(axis=1) >= 0 else -1.0
