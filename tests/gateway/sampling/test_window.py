@@ -62,6 +62,7 @@ def test_a_window_of_schema_1_is_taken_up_and_goes_on_at_its_length(tmp_path):
     with closing(sqlite3.connect(tmp_path / FILE_NAME)) as database, database:
         database.execute("PRAGMA user_version = 1")
         database.execute("ALTER TABLE records DROP COLUMN digest")
+        database.execute("ALTER TABLE history DROP COLUMN performance")
         for part in np.split(table[:, :3000], [1, 300, 2500], axis=1):
             row = part[1, -1], part.tobytes()
             database.execute("INSERT INTO readings VALUES ('A', '', 'pv', ?, ?)", row)

@@ -18,7 +18,7 @@ import numpy as np
 from loopwright.assessment.diagnose.duty import Duty, duty_of
 from loopwright.assessment.diagnose.log_rate import rate_needed
 from loopwright.assessment.diagnose.measures import Measures, measure
-from loopwright.assessment.diagnose.valve import ValveFault, find_valve_fault
+from loopwright.assessment.diagnose.valve import ValveFault, find_valve_fault, gain_by_opening
 from loopwright.assessment.signals.control_error import ControlError
 from loopwright.assessment.signals.current_tuning import CurrentTuning
 from loopwright.assessment.signals.screen import Screened
@@ -283,6 +283,22 @@ def _offset(seen: Observed) -> str | None:
     return (
         f"The measurement stays about {size} {'below' if mean > 0 else 'above'} its "
         "setpoint: check that integral action is on, and that nothing holds the output back."
+    )
+
+
+@detects("nonlinear")
+def _nonlinear(seen: Observed) -> str | None:
+    # Slack makes small steps look weak.
+    if seen.symptoms.stiction_size or not (found := gain_by_opening(seen.recording, seen.screened)):
+        return None
+    unit = seen.recording.units.suffix("op")
+    low, high = (
+        f"{roughly(gain)} at an output of {roughly(at)}{unit}"
+        for gain, at in ((found.low_gain, found.low_opening), (found.high_gain, found.high_opening))
+    )
+    return (
+        f"The process gain is {low}, and {high}, so no one tuning suits both: add a characteriser "
+        "or a gain schedule if the loop works over that range."
     )
 
 
