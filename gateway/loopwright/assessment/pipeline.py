@@ -13,13 +13,13 @@ import numpy as np
 from loopwright.assessment.advise.adviser import Advice
 from loopwright.assessment.advise.recommend import (
     current_figures,
-    holds_inventory,
+    needs_no_gains,
     pareto_front,
     recommend,
 )
 from loopwright.assessment.curves.drawing import draw
-from loopwright.assessment.decide.verdict import decide
-from loopwright.assessment.diagnose.diagnosis import Diagnosis, diagnose
+from loopwright.assessment.decide.verdict import decide, is_trusted
+from loopwright.assessment.diagnose.diagnosis import diagnose
 from loopwright.assessment.model import warm_start
 from loopwright.assessment.model.memory import Memory, recall
 from loopwright.assessment.model.modelling import Modeller, enough
@@ -40,7 +40,7 @@ from loopwright.assessment.signals.segments import (
     fitted_segments,
     informative_segments,
 )
-from loopwright.domain.decision import Decision, step_advice
+from loopwright.domain.decision import step_advice
 from loopwright.domain.findings import Finding
 from loopwright.domain.job import Job, Outcome
 from loopwright.domain.recording import Recording
@@ -54,7 +54,6 @@ from loopwright_models.diagnose.stiction import stem_positions
 
 # At the model's sample time. Judgement: several setpoint steps, against the time of each fit.
 _KEPT_SAMPLES = 4000
-_CALM = 0.25  # a damping ratio; a loop with an Ms above 2.6 has less
 _MAY_BE_ALIASED = dict.fromkeys(("oscillation_period", "damping", "idle_index"))
 _LAST_TIME = 2.5e11  # seconds since 1970; dates end with the year 9999
 
@@ -111,12 +110,12 @@ def _assess(job: Job, cascade: bool) -> Outcome:
         job, screened, current, error, baseline=memory.baseline, valve_was_sound=was_sound
     )
     duty, measures = diagnosis.duty, diagnosis.measures
-    trusted = study if study and _is_trusted(study, diagnosis) else None
+    trusted = study if study and is_trusted(study, diagnosis) else None
 
     known = current.controllers is not None
     decided = decide(job, screened, error, diagnosis, trusted, tuning_known=known)
     verdict, step = decided.decision.verdict, decided.step
-    advice = Advice(withheld=_needs_no_gains(job, decided.decision, diagnosis, trusted))
+    advice = Advice(withheld=needs_no_gains(job, decided.decision, diagnosis, trusted))
     if trusted and not advice.withheld:
         advice = recommend(
             trusted, verdict, memory.offer, duty.kind, oscillating=bool(diagnosis.oscillation)
@@ -159,7 +158,7 @@ def _assess(job: Job, cascade: bool) -> Outcome:
     )
     result = concluded(result, decided.decision.but(withheld=advice.withheld))
     period = diagnosis.oscillation.period if diagnosis.oscillation else None
-    plots = draw(recording, screened, study, advice.gains, period) if job.with_plots else None
+    plots = draw(recording, screened, trusted, advice.gains, period) if job.with_plots else None
     pareto = pareto_front(trusted) if job.with_front and trusted else ()
     if recording.start is None:
         return Outcome(result, None, plots, pareto)
@@ -170,33 +169,6 @@ def _assess(job: Job, cascade: bool) -> Outcome:
     sound = diagnosis.symptoms.stiction_size is None
     handed_on = replace(warm, valve_sound=sound).to_bytes() if warm else None
     return Outcome(result, replace(memory, offer=advice.offer).to_bytes(), plots, pareto, handed_on)
-
-
-def _is_trusted(study: Study, diagnosis: Diagnosis) -> bool:
-    """Whether the model may be shown, tuned on and remembered.
-
-    One that has the loop close to instability must be proven, or be borne out by ringing.
-    """
-    if diagnosis.overriding or diagnosis.rate_needed:
-        return False
-    calm = diagnosis.measures is not None and diagnosis.measures.decay.damping > _CALM
-    vouched_for = study.modelled.loaded or (study.excited and diagnosis.duty.tight)
-    return not (calm and not vouched_for and study.low_robustness)
-
-
-def _needs_no_gains(
-    job: Job, decision: Decision, diagnosis: Diagnosis, study: Study | None
-) -> str | None:
-    """Why the loop's purpose or its log rules out new gains, as a key of `WITHHELD`."""
-    if diagnosis.rate_needed and not diagnosis.overriding:
-        return "slow_log"
-    if study and diagnosis.duty.purpose == "surge":
-        return "surge"
-    if not study or decision.basis != "tolerance" or job.weight is not None or study.low_robustness:
-        return None
-    # Whoever steps the setpoint of a good loop may want gains, but a calm level is left alone.
-    stepped = study.proven and diagnosis.duty.purpose == "regulate"
-    return None if stepped and not holds_inventory(study, diagnosis.duty.kind) else "does_its_job"
 
 
 def _study(

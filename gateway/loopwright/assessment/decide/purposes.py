@@ -82,6 +82,7 @@ def by_predictability(duty: Duty, measures: Measures, threshold: float) -> Decis
     slackness = measures.reset_time / dead_time if by_kind and measures.reset_time else None
     slack, brisk = (slackness or 0.0) > _SLACK, (slackness or math.inf) < _BRISK
     prompt = measures.lag is not None and measures.lag <= _LATE * dead_time
+    prompt &= (slackness or 0.0) < _VERY_SLACK  # large loads can make a lag look short
     limit = _LINGERS_UNWITNESSED
     if slackness is not None:
         limit = float(
