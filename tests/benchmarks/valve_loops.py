@@ -173,7 +173,9 @@ def neighbour(dice, scans, period):
     noise = dice.between(0.002, 0.1) * dice.normal(count)
     pv = run(process, law, valve, none, load, none, noise, none, dice.normal(count))[1, 200:]
     pv = np.interp(np.arange(scans) * 40 / period, np.arange(pv.size), pv - pv.mean())
-    return dice.sign() * unit(lagged(pv, period * dice.between(0.02 if dice.plain else 0.005, 0.25)))
+    return dice.sign() * unit(
+        lagged(pv, period * dice.between(0.02 if dice.plain else 0.005, 0.25))
+    )
 
 
 def periodic(dice, scans, period):
@@ -453,10 +455,10 @@ def attempt(dice, kind, count):
 
 def draw_loop(seed, plain=False):
     dice = Dice(seed, plain)
-    kind = dice.pick(sound=56 - 6 * plain, stiction=25 + 4 * plain, backlash=14, coarse_actuator=5 + 2 * plain)
-    count = int(
-        dice.between(100, 600) if dice.uniform() < 0.2 else dice.between(500, 4000)
+    kind = dice.pick(
+        sound=56 - 6 * plain, stiction=25 + 4 * plain, backlash=14, coarse_actuator=5 + 2 * plain
     )
+    count = int(dice.between(100, 600) if dice.uniform() < 0.2 else dice.between(500, 4000))
     while True:
         dice.traits.clear()
         with np.errstate(all="ignore"):

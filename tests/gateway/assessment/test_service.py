@@ -102,6 +102,25 @@ def test_a_step_test_far_below_a_forgotten_setpoint_is_no_stop():
     assert (kinds(result), result.model.gain) == ({"manual"}, pytest.approx(0.8, rel=0.05))
 
 
+def test_a_warm_up_at_full_power_is_kept_for_the_model():
+    rng, pv, op, reset = np.random.default_rng(1), np.full(1500, 20.0), np.zeros(1500), 0.0
+    for now in range(1499):
+        op[now] = np.clip(reset + 3 * (100 - pv[now]), 0, 100)
+        reset += (op[now] - reset) / 150
+        pv[now + 1] = pv[now] + (20 + 1.5 * op[now - 8] - pv[now]) / 200 + rng.normal(0, 0.01)
+    result = assess(Recording(1.0, pv[:-1], op[:-1], np.full(1499, 100.0)))
+    assert "out_of_service" not in kinds(result)
+    assert result.model.gain == pytest.approx(1.5, rel=0.15)
+
+
+def test_a_noisy_meter_does_not_hide_a_shutdown():
+    pv, op = (
+        np.random.default_rng(1).normal(0, 0.8, 900),
+        np.minimum(70 + 4 * np.arange(900.0), 100),
+    )
+    assert assess(Recording(1.0, pv, op, np.full(900, 50.0))).decision.obstacle == "out_of_service"
+
+
 def test_moves_by_hand_without_a_mode_tag_are_left_out():
     whole = record(controllers=TUNED, step=0)
     op, pv = whole.op.copy(), whole.pv.copy()

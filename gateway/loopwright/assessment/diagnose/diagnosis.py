@@ -40,8 +40,8 @@ _COMPRESSED = 3.0  # samples for each real one; the highest factor that Thornhil
 _COARSE = 1.0
 _NEARLY_WHOLE = 0.95  # of a record, for its gaps to be bridged. Judgement: longer ones distort it
 
-# Ringing that is too irregular for an oscillation. Judgement: this damping ratio leaves half a swing
-# after one period, and with so many swings chance does not give it.
+# Ringing that is too irregular for an oscillation. Judgement: this damping ratio leaves half a
+# swing after one period, and with so many swings chance does not give it.
 _RINGING, _SWINGS = 0.12, 10
 _SAME_PERIOD = 0.25  # relative; the autocorrelation gives a period in whole samples
 

@@ -44,7 +44,8 @@ class Measures:
     """`errors` are the segments of setpoint less measurement that the duty is judged on.
 
     `harris` looks `horizon` ahead. `lingering` looks as far as the longest plausible dead time, and
-    is None where that is not known or the record is too short for it. `reset_time` is the integral time over the gain in percent of span.
+    is None where that is not known or the record is too short for it. `reset_time` is the integral
+    time over the gain in percent of span.
     """
 
     errors: list[Floats]

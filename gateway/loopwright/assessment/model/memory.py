@@ -43,7 +43,7 @@ class Memory:
     segments: tuple[Segment, ...] = ()
     offer: Offer | None = None
     good_sizes: tuple[float, ...] = ()
-    """The typical size of the error in earlier good windows, the last of which ended `good_until`."""
+    """The typical size of the error in good windows, the last of which ended at `good_until`."""
     good_until: float | None = None
 
     @property

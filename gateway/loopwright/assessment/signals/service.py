@@ -11,8 +11,9 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from loopwright.domain.recording import Recording
+from loopwright.domain.thresholds import MOSTLY
 from loopwright_models.arrays import Flags, Floats
-from loopwright_models.signals import runs, usual_size
+from loopwright_models.signals import block_means, runs, usual_size
 
 # A frozen measurement. Judgement: more patience misses short freezes, and less takes a coarse or
 # quiet sensor for a dead one.
@@ -22,12 +23,14 @@ _RESOLUTION_QUANTILE = 0.05  # of the jumps; the very least may be a rounding er
 _ONE_STEP = 1.5  # resolutions; halfway between one step and two
 _NOISE_BLOCK = 25  # samples over which the sensor's noise is measured
 _FLICKER = 0.5  # the range of a dead signal, in units of the live one's noise
-_LOST_NOISE = 5.0  # the live one's moves over that range, for a sensor that died at its setpoint
+_LOST_NOISE = 5.0  # the live one's moves over that range, where the output does not show it
+_ONE_WAY = 0.5  # of the output's travel, when integral action pushes it
 _FLICKER_VALUES = 4  # that a sensor shows when it is dead throughout
 
 # A stop. Judgement: an undersized valve leaves the measurement well above these shares of its
 # setpoint, while a pump that is off, or a furnace that is cold, leaves it below them.
 _FALLEN, _NOTHING = 0.3, 0.03
+_RISEN = 0.1  # a share that is clear of noise
 _PARKED = 10  # samples in which the output stands still
 _LONG_STOP = 30  # samples, where the output does not stand still
 _AT_ZERO = 0.02  # of the record's largest value
@@ -78,28 +81,28 @@ def _standing_still(pv: Floats) -> Flags:
 
 
 def _flickering(recording: Recording) -> Flags:
-    """Where the sensor has lost its noise, and the controller cannot bring it to the setpoint."""
+    """Where the sensor has lost its noise, but for its last digit."""
     pv, sp, op = recording.pv, recording.sp, recording.op
     dead = np.zeros(pv.size, dtype=np.bool_)
     if sp is None or (known := np.flatnonzero(np.isfinite(pv + sp))).size < _FROZEN_RUN:
         return dead
     pv, error = pv[known], (sp - pv)[known]
+    moves = np.zeros(pv.size) if op is None else np.nan_to_num(np.diff(op[known], append=math.nan))
     bends = np.abs(np.diff(pv, 2))
     blocks = bends[: bends.size // _NOISE_BLOCK * _NOISE_BLOCK].reshape(-1, _NOISE_BLOCK)
-    noise = np.quantile(np.median(blocks, axis=1), 0.95)
+    noise = np.sort(np.median(blocks, axis=1))[-2]
     quiet = maximum_filter1d(pv, _FROZEN_RUN) - minimum_filter1d(pv, _FROZEN_RUN) < _FLICKER * noise
     spells = runs(maximum_filter1d(quiet, _FROZEN_RUN, origin=-1), _FROZEN_RUN)
-    # With no live part to compare with, a controller that pushes in vain must show it.
-    pushed = op is not None and np.mean(np.diff(op[known]) != 0) > CONTROLLED_SHARE
-    if pushed and np.unique(pv).size <= _FLICKER_VALUES:
+    if np.unique(pv).size <= _FLICKER_VALUES:
         spells = [slice(0, pv.size)]
     for spell in spells:
-        settled = np.mean(np.abs(error[spell]) <= np.ptp(pv[spell])) > 1 / 2
-        # A loop without noise comes to rest at its setpoint too.
-        live = np.delete(pv, spell)
-        noisy = live.size > _FROZEN_RUN and usual_size(np.diff(live, 2)) > usual_size(np.diff(live))
-        dead[known[spell]] = not settled or (
-            noisy and usual_size(np.diff(live)) > _LOST_NOISE * np.ptp(pv[spell]) > 0
+        flicker, live = np.ptp(pv[spell]), np.diff(np.delete(pv, spell))
+        # A loop without noise comes to rest too, but then its controller is content.
+        ramps = abs(moves[spell].sum()) > _ONE_WAY * np.abs(moves[spell]).sum()
+        in_vain = ramps and np.median(np.abs(error[spell])) > flicker
+        noisy = live.size > _FROZEN_RUN and usual_size(np.diff(live)) > usual_size(live)
+        dead[known[spell]] = flicker and (
+            in_vain or (noisy and usual_size(live) > _LOST_NOISE * flicker)
         )
     return dead
 
@@ -113,9 +116,17 @@ def _is_step_test(pv: Floats, sp: Floats, op: Floats | None) -> bool:
     """Whether a few steps of the output raise the measurement, wherever the setpoint was left."""
     if op is None or not (known := np.isfinite(pv + sp + op)).any():
         return False
-    size, moves = np.abs(pv[known]), np.count_nonzero(np.diff(op[known]))
-    rise = np.max(size - np.minimum.accumulate(size))
-    return bool(0 < moves < BY_HAND and rise > _NOTHING * np.abs(sp[known]).max())
+    size, moves = np.abs(block_means(pv[known], _PARKED)), np.count_nonzero(np.diff(op[known]))
+    rise = np.max(size - np.minimum.accumulate(size), initial=0.0)
+    return bool(0 < moves < BY_HAND and rise > _RISEN * np.abs(sp[known]).max())
+
+
+def _is_approach(pv: Floats, sp: Floats, run: slice) -> bool:
+    """Whether the measurement is on its way up to a new setpoint, as in a warm-up from cold."""
+    asked = run.start == 0 or abs(sp[run.start]) > abs(sp[run.start - 1]) * (1 + _RISEN)
+    size = np.abs(pv[run])
+    waiting = np.mean(size < size[0] + _RISEN * (size[-1] - size[0]))
+    return bool(asked and run.stop < pv.size and size[-1] > size[0] and waiting < MOSTLY)
 
 
 def _shut_down(pv: Floats, sp: Floats, op: Floats | None) -> Flags:
@@ -127,7 +138,8 @@ def _shut_down(pv: Floats, sp: Floats, op: Floats | None) -> Flags:
     for run in runs(fallen, _PARKED):
         parked = op is not None and bool(_held_runs(op[run], _PARKED))
         nothing = np.abs(pv[run]) < _NOTHING * np.abs(sp[run])
-        stopped[run] = parked or (ran and bool(runs(nothing, _LONG_STOP)))
+        down = parked or (ran and bool(runs(nothing, _LONG_STOP)))
+        stopped[run] = down and not _is_approach(pv, sp, run)
     return stopped
 
 
@@ -140,9 +152,8 @@ def _at_rest(pv: Floats, sp: Floats | None, op: Floats | None) -> Flags:
     off &= op == 0 if sp is None else sp == 0
     for run in runs(off, _PARKED):
         last = run.stop == pv.size
-        at_zero = abs(pv[run.stop - 1]) <= (_AT_ZERO if sp is not None else _FALLEN) * np.nanmax(
-            np.abs(pv)
-        )
+        left = _FALLEN if sp is None else _AT_ZERO  # a record may end while a drive still coasts
+        at_zero = abs(pv[run.stop - 1]) <= left * np.nanmax(np.abs(pv))
         # Without a setpoint, a rest between two runs is a step of a test.
         if at_zero and (sp is not None or (last and np.nanmax(op) > 0)):
             resting[run.start : run.stop - _LEAD_IN * (not last)] = True
