@@ -147,12 +147,12 @@ def test_a_gap_controller_that_rests_inside_its_gap_is_not_in_manual():
     assert assess(Recording(1.0, pv + 50, op + 50, np.full(4000, 50.0))).symptoms.manual_share == 0
 
 
-@pytest.mark.parametrize("share", [0.4, 1.0])
-def test_a_dead_sensor_whose_last_digit_flickers_leads_the_reason(share):
+@pytest.mark.parametrize(("share", "error"), [(0.4, 0.2), (1.0, 0.2), (0.4, 0.0)])
+def test_a_dead_sensor_whose_last_digit_flickers_leads_the_reason(share, error):
     recording = log(FLOW, samples=1500)
     dead = np.arange(1500) >= 1500 * (1 - share)
-    recording.pv[dead] = 49.8 + 0.001 * np.random.default_rng(1).integers(-1, 2, dead.sum())
-    recording.op[dead] = recording.op[dead][0] + 0.01 * np.arange(dead.sum())
+    recording.pv[dead] = 50 - error + 0.001 * np.random.default_rng(1).integers(-1, 2, dead.sum())
+    recording.op[dead] = recording.op[dead][0] + 0.05 * error * np.arange(dead.sum())
     result = judge(FLOW, recording)
     assert (result.verdict, result.decision.finding) == ("unknown", "frozen")
     assert (result.suggested_step, result.recommendation) == (None, None)

@@ -96,7 +96,8 @@ def _flickering(recording: Recording) -> Flags:
     if np.unique(pv).size <= _FLICKER_VALUES:
         spells = [slice(0, pv.size)]
     for spell in spells:
-        flicker, live = np.ptp(pv[spell]), np.diff(np.delete(pv, spell))
+        # The ends of a spell may hold a few live samples.
+        flicker, live = np.ptp(np.quantile(pv[spell], [0.05, 0.95])), np.diff(np.delete(pv, spell))
         # A loop without noise comes to rest too, but then its controller is content.
         ramps = abs(moves[spell].sum()) > _ONE_WAY * np.abs(moves[spell]).sum()
         in_vain = ramps and np.median(np.abs(error[spell])) > flicker
