@@ -64,7 +64,7 @@ _EVIDENCE_TAGS = {
     "idle_index": "From -1 to 1; near 1 the loop is sluggish",
     "follow_lag": "Seconds by which a follower's measurement trails its setpoint",
     "band_used": "A surge drum's largest error / its band",
-    "baseline_ratio": "rms_error / the loop's usual one while it was good",
+    "baseline_ratio": "The error's typical size / its usual one while the loop was good",
 }
 
 

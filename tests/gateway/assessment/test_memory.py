@@ -1,3 +1,4 @@
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +22,14 @@ def test_last_weeks_steps_still_serve(stepped):
     assert alone.recommendation is None
     assert helped.verdict == "degraded"
     assert PLANT.figures(advised(helped)).ms < 2.1
+
+
+def test_a_memory_stored_without_a_baseline_opens_whole(stepped):
+    header, arrays = stepped.memory.split(b"\n", 1)
+    earlier = {key: value for key, value in json.loads(header).items() if "good" not in key}
+    memory = recall(json.dumps(earlier).encode() + b"\n" + arrays, 1.0, 3)
+    assert (memory.baseline, memory.to_bytes()) == (None, stepped.memory)
+    assert memory.segments
 
 
 def test_a_recommendation_keeps_its_id_as_the_window_slides():

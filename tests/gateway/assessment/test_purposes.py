@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from loopwright.assessment.decide.evidence import gather
 from loopwright.assessment.diagnose.duty import kind_of
 from loopwright.assessment.model.memory import recall
 from loopwright.assessment.pipeline import assess_loop
@@ -234,3 +235,12 @@ def test_a_live_loop_learns_its_baseline_and_is_held_to_it():
     worse = log(replace(loop, log_step=10, noise=2.0), samples=500)
     assert grounds(judge(loop, worse)) == ("unknown", "slow_log")
     assert grounds(judge(loop, worse, memory)) == ("degraded", "baseline")
+
+
+def test_a_tolerance_does_not_excuse_a_retune_on_probation():
+    recording = log(FLOW)
+    recording.pv[:] += 0.6 * np.sin(np.arange(3000) / 5)
+    job = Job(FLOW.tag, recording, FLOW.settings(tolerance=5))
+    result = assess_loop(job).result
+    evidence = gather(job, result.model_copy(update={"findings": (), "attainable_index": 0.3}))
+    assert (result.verdict, evidence.good, evidence.oscillating) == ("good", False, True)

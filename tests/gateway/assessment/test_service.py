@@ -9,12 +9,13 @@ from loopwright.assessment.pipeline import assess_loop
 from loopwright.domain.job import Job
 from loopwright.domain.recording import Recording
 from loopwright.domain.triage import fault_of, main_finding
+from loopwright.domain.writing import Writing
 from loopwright.files.export import read_loops
 from loopwright.files.read_options import ReadOptions
 from loopwright.report.ranking import worst_first
 from tests.benchmarks import physical
 from tests.benchmarks.physical import PARKED, STOPPED
-from tests.gateway.assessment.loops import TUNED, assess, kinds, record
+from tests.gateway.assessment.loops import TUNED, assess, kinds, record, with_tags
 from tests.gateway.assessment.plants import FLOW, HEATER, judge, log
 
 
@@ -52,6 +53,15 @@ def test_night_stops_are_no_oscillation_and_the_present_one_leads_the_reason():
     assert (result.verdict, result.decision.now) == ("good", "out_of_service")
     assert "oscillation" not in kinds(result)
     assert result.reason.startswith("The process is out of service now; before that, the error")
+
+
+def test_no_gains_are_offered_for_writing_while_the_process_is_stopped():
+    recording = with_tags(record(step=20), k1=0.128, k2=-0.12, k3=0.0)
+    recording = replace(recording, running=np.arange(2500) < 2400)
+    writing = Writing(recording.last_gains(), max_step=2.0)
+    live = assess_loop(Job("A", recording, writing=writing)).result
+    assert (live.recommendation, live.decision.withheld) == (None, "stopped")
+    assert assess(recording).recommendation is not None
 
 
 def test_the_running_tag_is_believed_where_the_signals_show_nothing():
