@@ -2,7 +2,8 @@
 
 Each loop draws its process, tuning, loads, setpoint, sensor and historian at random. It is run
 first with a perfect valve, which gives the scale for every fault and limit of the second run.
-In a `plain` loop oddities are rarer, records longer and faults clearer, as in most of a plant.
+The scene `odd` has every oddity often. In the others these are rarer, records are longer and faults
+clearer, as in most of a plant, and four of them fix some traits of a common kind of loop.
 Times are in scans of the controller, and the process has a gain of 1. The labels are the
 simulation's own.
 """
@@ -33,6 +34,21 @@ Valve = namedtuple(
 )
 COMMON = {"curved", "upsets", "drift", "quiet", "slides", "master", "derivative", "no setpoint"}
 COMMON |= {"periodic load", "sticking neighbour", "coloured noise", "noisy master", "interpolated"}
+# The factor by which each scene makes a trait more likely
+SCENES = {
+    "odd": {},
+    "plain": {},
+    # Many clean periods of an oscillation, whatever its cause
+    "cycling": {"constant": 3, "periodic load": 2, "ringing": 2, "rolling": 2, "upsets": 0.4},
+    # A noisy flow whose setpoint is trimmed now and then, so that a stem slips only a few times
+    "trimmed": {"flow": 15, "stepped": 8, "sluggish": 3, "quiet": 3.4, "periodic load": 0.2},
+    # A unit that changes its rate, and so moves a curved valve to another gain
+    "shifting": {"drift": 6, "curved": 2.4, "flow": 2, "constant": 2, "periodic load": 0.3}
+    | {"upsets": 1.5, "error deadband": 5, "slight play": 4},
+    # A slave whose master is as quick as it is
+    "slave": {"constant": 0.3, "stepped": 0.1, "follower": 2, "swinging": 3, "master": 4}
+    | {"noisy master": 2, "p_only": 3, "slight play": 8, "periodic load": 0.4},
+}
 SHIFT = np.exp(-1j * np.geomspace(2e-4, np.pi, 300))
 
 
@@ -52,8 +68,8 @@ class Loop:
 class Dice:
     """Random draws, which remember the traits that came up."""
 
-    def __init__(self, seed, plain=False):
-        self.plain = plain
+    def __init__(self, seed, scene="odd"):
+        self.scene, self.plain = scene, scene != "odd"
         self.rng, self.traits = np.random.default_rng(seed), set()
         self.uniform, self.normal = self.rng.uniform, self.rng.standard_normal
 
@@ -64,11 +80,13 @@ class Dice:
         return 1.0 if self.uniform() < 0.5 else -1.0
 
     def has(self, trait, chance):
-        if found := self.uniform() < chance * (0.3 if self.plain and trait not in COMMON else 1):
+        chance *= 0.3 if self.plain and trait not in COMMON else 1
+        if found := self.uniform() < chance * SCENES[self.scene].get(trait, 1):
             self.traits.add(trait)
         return found
 
     def pick(self, **weights):
+        weights = {name: n * SCENES[self.scene].get(name, 1) for name, n in weights.items()}
         at = np.searchsorted(np.cumsum([*weights.values()]), self.uniform(0, sum(weights.values())))
         self.traits.add(trait := [*weights][at])
         return trait
@@ -173,7 +191,9 @@ def neighbour(dice, scans, period):
     noise = dice.between(0.002, 0.1) * dice.normal(count)
     pv = run(process, law, valve, none, load, none, noise, none, dice.normal(count))[1, 200:]
     pv = np.interp(np.arange(scans) * 40 / period, np.arange(pv.size), pv - pv.mean())
-    return dice.sign() * unit(lagged(pv, period * dice.between(0.02 if dice.plain else 0.005, 0.25)))
+    return dice.sign() * unit(
+        lagged(pv, period * dice.between(0.02 if dice.plain else 0.005, 0.25))
+    )
 
 
 def periodic(dice, scans, period):
@@ -199,6 +219,8 @@ def draw_process(dice):
     """The process, its effective dead time, and the scans to a sample."""
     kind = dice.pick(flow=4.5, lagging=3, level=2.5)
     samples = dice.between(0.13, 8) if kind == "flow" else dice.between(0.35, 14)
+    if dice.scene in ("cycling", "slave"):
+        samples = dice.between(0.2, 5)
     every = math.ceil(dice.uniform(0.8, 3.5) / samples)
     small = samples * every
     valve_lag, second, delay, smoothing = small * dice.rng.dirichlet([1.2, 0.8, 1, 0.7]) + 0.01
@@ -258,6 +280,8 @@ def draw_law(dice, process, dead_time, faulty):
     master = dice.between(0.3, 6) * dice.has("master", 0.1)
     manual = dice.has("manual", 0.08)
     master_lag = time * dice.between(2, 15) * max(1, master / 2)
+    if dice.scene == "slave":
+        master_lag *= dice.between(0.15, 1)
     return Law(*map(float, (kp, ki, kd, master, master_lag, manual))), time
 
 
@@ -284,11 +308,12 @@ def draw_load(dice, scans, time, faulty):
 
 
 def draw_setpoint(dice, scans, time, every):
+    time *= 0.3 if dice.scene == "slave" else 1
     kind = dice.pick(constant=4.5, stepped=3, follower=2, swinging=0.5 + 0.4 * dice.plain)
     if kind == "constant":
         return np.zeros(scans)
     if kind == "stepped":
-        sp = steps(dice, scans, int(dice.between(1, 14)))
+        sp = steps(dice, scans, int(dice.between(1, 7 if dice.scene == "trimmed" else 14)))
         return lagged(sp, time * dice.between(0.2, 4)) if dice.has("ramped", 0.15) else sp
     if kind == "swinging":
         return periodic(dice, scans, time * dice.between(2, 40))
@@ -311,7 +336,11 @@ def draw_noise(dice, scans, every):
 
 def draw_valve(dice, kind, size, op, every):
     """`size` is the output's spread with a perfect valve."""
-    valve = Valve(restarts=math.inf)
+    valve, spread = Valve(restarts=math.inf), size
+    if dice.scene in ("cycling", "trimmed") and kind != "sound":
+        size *= dice.between(1.5, 5)
+    elif dice.scene == "slave" and kind == "stiction":
+        size *= dice.between(0.25, 1)
     if kind == "coarse_actuator":
         valve = valve._replace(step=size * dice.between(0.8, 25))
     elif kind == "backlash":
@@ -326,7 +355,7 @@ def draw_valve(dice, kind, size, op, every):
         valve = valve._replace(band=np.diff(op[::every]).std() * dice.between(0.02, 0.3))
     if kind != "sound" and dice.has("creeps", 0.25):
         valve = valve._replace(creep=dice.between(0.02, 0.25))
-    size = max(size, valve.band / 2, valve.step / 2)
+    size = max(spread, valve.band / 2, valve.step / 2)
     if dice.has("curved", 0.35):
         valve = valve._replace(curve=dice.sign() * dice.between(0.02, 0.5) / size)
     elif dice.has("split range", 0.04):
@@ -380,7 +409,10 @@ def attempt(dice, kind, count):
     law, time = draw_law(dice, process, dead_time, faulty)
     warm = 0 if dice.has("start-up", 0.08) else min(count // 2, 200)
     scans = (count + warm) * every
-    if scans < (20 if dice.plain else 10) * time or scans > 35_000:
+    if (
+        scans < {"odd": 10, "trimmed": 12, "cycling": 50}.get(dice.scene, 20) * time
+        or scans > 35_000
+    ):
         return None
     none, load = np.zeros(scans), draw_load(dice, scans, time, faulty)
     load -= load[0] if warm else load[0] + dice.sign() * dice.between(0.1, 20)
@@ -394,6 +426,10 @@ def attempt(dice, kind, count):
     reach = 1 / max(law.kp, 1) if dice.uniform() < 0.5 else 1.0
     sp = draw_setpoint(dice, scans, time, every) * dice.between(0.3, 25) * reach
     noise = draw_noise(dice, scans, every) * dice.between(0.004, 2) / max(law.kp, 1)
+    if dice.scene == "cycling":
+        noise *= dice.between(0.1, 1)
+    elif dice.scene == "trimmed":
+        noise *= (sp.std() or 1) * dice.between(0.03, 1) / noise.std()
     if dice.has("quiet", 0.25):
         calm = dice.between(0.05, 0.5)
         load, upset, added = calm * load, calm * upset, calm * added
@@ -441,7 +477,8 @@ def attempt(dice, kind, count):
         return None
     # Nor does one that leaves the measurement as it was.
     least = (0.45 if kind == "backlash" else 1.0) if dice.plain else 0.35
-    if faulty and not law.manual and (signals[1] - pv[::every]).std() < least * error:
+    least *= min(error, 0.2 * pv.std()) if dice.scene == "slave" else error
+    if faulty and not law.manual and (signals[1] - pv[::every]).std() < least:
         return None
     position = signals[3].copy()
     op, pv, sp = logged(dice, signals[:3])
@@ -451,12 +488,17 @@ def attempt(dice, kind, count):
     return Loop(kind, band, op, pv, sp if known else None, position, frozenset(dice.traits))
 
 
-def draw_loop(seed, plain=False):
-    dice = Dice(seed, plain)
-    kind = dice.pick(sound=56 - 6 * plain, stiction=25 + 4 * plain, backlash=14, coarse_actuator=5 + 2 * plain)
-    count = int(
-        dice.between(100, 600) if dice.uniform() < 0.2 else dice.between(500, 4000)
+def draw_loop(seed, scene="odd"):
+    dice = Dice(seed, scene)
+    plain = dice.plain
+    kind = dice.pick(
+        sound=56 - 6 * plain, stiction=25 + 4 * plain, backlash=14, coarse_actuator=5 + 2 * plain
     )
+    count = int(dice.between(100, 600) if dice.uniform() < 0.2 else dice.between(500, 4000))
+    if scene == "cycling":
+        count = int(dice.between(400, 5000))
+    elif scene == "trimmed":
+        count = int(dice.between(300, 2000))
     while True:
         dice.traits.clear()
         with np.errstate(all="ignore"):

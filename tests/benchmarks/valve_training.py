@@ -14,27 +14,36 @@ import numpy as np
 
 from loopwright.assessment.diagnose.valve import WEIGHTS_FILE
 from loopwright_models.diagnose.stiction import process_sign
-from loopwright_models.diagnose.valve_classifier import KINDS, PATCH, describe, log_odds, scores
+from loopwright_models.diagnose.valve_classifier import KINDS, describe, log_odds, scores, telling
 from loopwright_models.signals import without_spikes
 from tests.benchmarks.valve_loops import draw_loop
 
 STREAM = 14  # keeps the training seeds apart from those of tests and benchmarks
-ODD = 36_000  # the first loops are drawn with every oddity, and the rest plain
+HELD_OUT = 13  # one loop in so many is kept for the report
 CHUNK = 2000  # loops in a file of the cache
-WIDTHS = {"shape": (40, 24), "view": (64, 40), "verdict": (32, len(KINDS))}
-BATCH, RATE, DECAY = 64, 3e-3, 0.05
+WIDTHS = {"view": (64, 32), "verdict": (32, len(KINDS))}
+BATCH, RATE, DECAY = 128, 4e-3, 0.08
+CUT = 0.3  # of the loops in a batch
+JITTER = 0.35  # noise on the standardised figures, so that no fine balance between them is learnt
 SOUND_WEIGHT = 2.0  # a false blame costs more than a miss
 
 
+def scene_of(seed):
+    if seed < 58_000:
+        return "odd" if seed < 36_000 else "plain"
+    if seed < 82_000:
+        return ("cycling", "trimmed", "slave", "cycling", "trimmed", "plain")[seed % 6]
+    return ("shifting", "trimmed", "shifting", "slave", "cycling")[seed % 5]
+
+
 def lesson(seed):
-    """A loop's kind, figures and traces, as the product would see them."""
-    loop = draw_loop((STREAM, seed), plain=seed >= ODD)
+    """A loop's kind and figures, as the product would see them."""
+    loop = draw_loop((STREAM, seed), scene_of(seed))
     pv = without_spikes(loop.pv)
     pv = pv if np.ptp(pv) else loop.pv
     sign = 1.0 if seed % 4 == 0 else process_sign(loop.op, pv, loop.sp)  # it is seldom known
     seen = describe(loop.op, sign * pv, None if loop.sp is None else sign * loop.sp)
-    traces = [trace.astype(np.float16) for trace in seen.traces]
-    return KINDS.index(loop.kind), seen.figures.astype(np.float32), traces
+    return KINDS.index(loop.kind), seen.figures.astype(np.float32)
 
 
 def lessons(count, cache):
@@ -78,55 +87,35 @@ class Stage:
         return inner
 
 
-def some_patches(rng, traces):
-    """A random sample of each view's patches, either way up, and how many each view gave."""
-    lengths = np.array([len(trace) for trace in traces])
-    counts = np.clip(lengths // 6, 24, 192)
-    starts = np.repeat(np.cumsum(lengths) - lengths, counts)
-    starts += rng.integers(np.repeat(lengths - PATCH + 1, counts))
-    rows = np.concatenate(traces).take(starts[:, None] + np.arange(PATCH), axis=0)
-    rows.view(np.uint16)[1::2] ^= 0x8000  # the sign bit; arithmetic on 16-bit floats is slow
-    return rows.reshape(len(starts), -1).astype(np.float32), counts
-
-
-def means(rows, counts):
-    return np.add.reduceat(rows, np.cumsum(counts) - counts) / counts[:, None].astype(np.float32)
-
-
-def spread_out(slope, counts):
-    return np.repeat(slope / counts[:, None].astype(np.float32), counts, axis=0)
-
-
-def learn(stages, rng, batch, centre, scale, rate, step):
+def learn(stages, rng, kinds, figures, rate, step):
     """One step on the cross entropy, which it returns. The forward pass is that of `scores`."""
-    shape, view, verdict = stages
-    kinds, figures, traces = zip(*batch, strict=True)
-    kinds, sizes = np.array(kinds), np.array([len(each) for each in figures])
-    rows, counts = some_patches(rng, [trace for each in traces for trace in each])
-    shapes = np.maximum(shape.forward(rows), 0)
-    inputs = np.hstack([means(shapes, counts), (np.vstack(figures) - centre) / scale])
-    views = np.maximum(view.forward(inputs), 0)
-    largest = np.maximum.reduceat(views, np.cumsum(sizes) - sizes)
-    scored = verdict.forward(np.hstack([means(views, sizes), largest]))
+    view, verdict = stages
+    # Without its coarsest views, now and then, a loop must be told by its quick moves.
+    figures = [f[: rng.integers(2, 9)] if rng.random() < CUT else f for f in figures]
+    sizes = np.array([len(each) for each in figures])
+    starts, shares = np.cumsum(sizes) - sizes, 1 / sizes[:, None].astype(np.float32)
+    jitter = JITTER * rng.standard_normal((len(figures), figures[0].shape[1]), np.float32)
+    views = np.maximum(view.forward(np.vstack(figures) + np.repeat(jitter, sizes, axis=0)), 0)
+    largest = np.maximum.reduceat(views, starts)
+    scored = verdict.forward(np.hstack([np.add.reduceat(views, starts) * shares, largest]))
     scored -= np.logaddexp.reduce(scored, axis=1, keepdims=True)
     wanted = np.eye(len(KINDS), dtype=np.float32)[kinds]
-    cost = np.where(kinds == 0, SOUND_WEIGHT, 1).astype(np.float32)[:, None] / len(batch)
+    cost = np.where(kinds == 0, SOUND_WEIGHT, 1).astype(np.float32)[:, None] / len(kinds)
 
     slope = verdict.backward(cost * (np.exp(scored) - wanted), rate, step)
     of_mean, of_largest = np.split(slope @ verdict.layers[0][:-1].T, 2, axis=1)
     slope = np.repeat(of_largest, sizes, axis=0) * (views == np.repeat(largest, sizes, axis=0))
-    slope = view.backward((slope + spread_out(of_mean, sizes)) * (views > 0), rate, step)
-    slope = spread_out(slope @ view.layers[0][: shapes.shape[1]].T, counts)
-    shape.backward(slope * (shapes > 0), rate, step)
+    view.backward((slope + np.repeat(of_mean * shares, sizes, axis=0)) * (views > 0), rate, step)
     return -float((cost * wanted * scored).sum())
 
 
-def train(taught, epochs, seed=0):
-    rng = np.random.default_rng(seed)
-    figures = np.vstack([figures for _, figures, _ in taught[:10_000]])
-    centre, scale = figures.mean(0), figures.std(0) + 1e-3
-    shapes = WIDTHS["shape"][1]
-    inputs = PATCH * taught[0][2][0].shape[1], shapes + centre.size, 2 * WIDTHS["view"][1]
+def train(taught, epochs, seed):
+    """One network's layers by name."""
+    rng, kinds = np.random.default_rng(seed), np.array([kind for kind, _ in taught])
+    figures = [telling(figures) for _, figures in taught]
+    centre, scale = np.vstack(figures).mean(0), np.vstack(figures).std(0) + 1e-3
+    figures = [(each - centre) / scale for each in figures]
+    inputs = centre.size, 2 * WIDTHS["view"][1]
     stages = [Stage(rng, n, *widths) for n, widths in zip(inputs, WIDTHS.values(), strict=True)]
     batches, step = max(1, len(taught) // BATCH), 0
     for epoch in range(epochs):
@@ -134,13 +123,12 @@ def train(taught, epochs, seed=0):
         for chosen in np.array_split(rng.permutation(len(taught)), batches):
             step += 1
             rate = RATE * min(step / 100, 1 - (step - 1) / (epochs * batches))
-            losses.append(
-                learn(stages, rng, [taught[n] for n in chosen], centre, scale, rate, step)
-            )
+            batch = kinds[chosen], [figures[n] for n in chosen]
+            losses.append(learn(stages, rng, *batch, rate, step))
         print(f"Epoch {epoch + 1}: loss {np.mean(losses):.4f}", flush=True)
-    first = stages[1].layers[0]  # takes over the figures' standardisation
-    first[shapes:-1] /= scale[:, None]
-    first[-1] -= centre @ first[shapes:-1]
+    first = stages[0].layers[0]  # takes over the figures' standardisation
+    first[:-1] /= scale[:, None]
+    first[-1] -= centre @ first[:-1]
     return {
         f"{name}{number}": layer
         for name, stage in zip(WIDTHS, stages, strict=True)
@@ -149,8 +137,8 @@ def train(taught, epochs, seed=0):
 
 
 def report(weights, unseen):
-    kinds = np.array([kind for kind, _, _ in unseen])
-    odds = np.array([log_odds(scores(weights, *seen)) for _, *seen in unseen])
+    kinds = np.array([kind for kind, _ in unseen])
+    odds = np.array([log_odds(scores(weights, figures)) for _, figures in unseen])
     print("| Log odds above | " + " | ".join(KINDS) + " |")
     for least in range(6):
         shares = [np.sum(odds[kinds == n] > least) / max(np.sum(kinds == n), 1) for n in range(4)]
@@ -160,17 +148,18 @@ def report(weights, unseen):
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--cache", type=Path, required=True)
-    parser.add_argument("--loops", type=int, default=100_000)
-    parser.add_argument("--epochs", type=int, default=10)
+    parser.add_argument("--loops", type=int, default=110_000)
+    parser.add_argument("--epochs", type=int, default=16)
+    parser.add_argument("--networks", type=int, default=3)
     parser.add_argument("--output", type=Path, default=WEIGHTS_FILE)
     options = parser.parse_args(arguments)
     options.cache.mkdir(parents=True, exist_ok=True)
     drawn = lessons(options.loops, options.cache)
-    held_out = min(2 * CHUNK, len(drawn) // 5)
-    weights = train(drawn[held_out // 2 : -held_out // 2], options.epochs)
+    taught = [each for n, each in enumerate(drawn) if n % HELD_OUT]
+    networks = [train(taught, options.epochs, seed) for seed in range(options.networks)]
+    weights = {name: np.array([each[name] for each in networks]) for name in networks[0]}
     np.savez_compressed(options.output, **weights)
-    report(weights, drawn[: held_out // 2])
-    report(weights, drawn[-held_out // 2 :])
+    report(weights, drawn[::HELD_OUT])
 
 
 if __name__ == "__main__":

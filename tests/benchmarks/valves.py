@@ -23,7 +23,7 @@ from loopwright.assessment.diagnose.valve import find_valve_fault, gain_by_openi
 from loopwright.assessment.signals.screen import screen
 from loopwright.domain.recording import Recording
 from tests.benchmarks.valve_friction import friction_valve
-from tests.benchmarks.valve_loops import draw_loop
+from tests.benchmarks.valve_loops import SCENES, draw_loop
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 FAULTY = ("stiction", "backlash")
@@ -140,7 +140,7 @@ def score_wide(loops, seed):
     """With and without a position, which has noise of 1 % of the output's spread."""
     rows, rng = defaultdict(list), np.random.default_rng(seed)
     for number in range(loops):
-        loop = draw_loop((0, seed, number))
+        loop = draw_loop((0, seed, number), [*SCENES][number % len(SCENES)])
         opening = 50 - loop.op.mean() * (scale := 3 / loop.op.std())
         op, position = opening + scale * loop.op, opening + scale * loop.position
         sp = None if loop.sp is None else 50 + loop.sp

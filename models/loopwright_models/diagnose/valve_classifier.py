@@ -1,10 +1,10 @@
-"""Tells a sound valve from stiction, backlash and coarse steps, with a small neural network.
+"""Tells a sound valve from stiction, backlash and coarse steps, with small neural networks.
 
-A segment is viewed on means over blocks of 1, 2, 4 and more samples. Each view gives figures, most
-of them from the fits of `stiction`, and traces such as the moves of output and measurement. The
-network has three stages of two layers. `shape` reads short patches of the traces, as one looks for
-corners and rests in a trend, and its answers are averaged. `view` weighs those with the view's
-figures. `verdict` weighs the mean and the largest answers of all views.
+A segment is viewed on means over blocks of 1, 2, 4 and more samples. Each view gives figures: how
+much better than a sound valve the candidates of `stiction` predict, and the sizes, shapes and
+correlations of the signals and their moves. A network has two stages of two layers. `view` reads
+each view's figures, and `verdict` the mean and the largest of its answers. Several networks are
+averaged, as each has quirks of its own on loops unlike those that it learnt from.
 
 Nothing here has a unit or knows the sample time. tests/benchmarks/valve_training.py makes the
 weights from simulations alone, and must be run again after any change to `describe` or its fits.
@@ -15,7 +15,6 @@ from dataclasses import dataclass
 from typing import Final
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from loopwright_models.arrays import Floats
 from loopwright_models.diagnose.stiction import (
@@ -33,9 +32,8 @@ from loopwright_models.diagnose.stiction import (
 
 FAULTS: Final = ("stiction", "backlash", "coarse_actuator")
 KINDS = ("sound", *FAULTS)
-PATCH = 8  # blocks
 Weights = Mapping[str, Floats]
-"""A matrix for each layer, such as `shape1`. Its last row is the bias."""
+"""Each layer, such as `view1`, as [network, input, output]. The last input is the bias."""
 
 _STEPS, _SLACK = VALVES[:, BAND] == 0, VALVES[:, JUMP] == 0
 _SLIPS = VALVES[:, JUMP] == VALVES[:, BAND]
@@ -43,20 +41,35 @@ _FAMILIES = np.array([_SLACK, ~(_SLACK | _SLIPS | _STEPS), _SLIPS, _STEPS])
 _LADDER = np.flatnonzero(_SLACK & (VALVES[:, 2] == 0))[[2, 5, 8, 11]]  # ever wider backlash
 _SAY = np.array([0.5, 1, 1, 0.1])  # of each model in choosing the best valve. Judgement
 _PAIRS = np.triu_indices(9, 1)  # of the signals in `_view`
+_SWING = 13  # the figure with the log of the output's size in a view
+_SWINGING, _FEWEST_VIEWS = 0.7, 2  # of its whole size. Judgement: half its variance is left
+_NEIGHBOURS, _ENOUGH_BLOCKS = 3, 40  # block lengths in a row, and blocks in each. Judgement
+_CHANCE = 4.0  # over the number of blocks: what picking the best valve wins for nothing
+
+# The fit's own say, because real valves and loads are not quite the simulated ones. Judgement, with
+# the plant records in view; together these double the sound training loops that are blamed.
+_PER_GAIN, _GAINS = 10.0, (-0.1, 0.15)  # log odds for each unit of the gain, within this range
+_PLAIN_GAIN, _WIDE, _OFTEN = 0.18, 0.3, 8  # gain, play and reversals of a valve that clearly hunts
+_PLAIN_ODDS = 6.0  # the least that such a valve is given
+_SLIGHT = 0.04  # play that is harmless unless the fit confirms it
 _TINY = 1e-6  # of a signal's standard deviation; anything less is rounding
 
 
 @dataclass(frozen=True)
 class Description:
-    """What the network reads: for each view, a row of `figures` and `traces` as [block, trace].
+    """What the networks read: a row of `figures` for each view.
 
-    `valves` are the candidates in the output's unit, and `merits` say how well each one fits.
+    `valves` are the candidates in the output's unit, and `merits` say how well each one fits. The
+    best lowers the log of the prediction error by `gain` at several neighbouring block lengths.
+    `play` is its band or step over the output's range, and `reversals` are those of its stem.
     """
 
     figures: Floats
-    traces: list[Floats]
     valves: Floats
     merits: Floats
+    gain: float
+    play: float
+    reversals: int
 
     def best_valve(self, kind: str) -> Floats:
         """The candidate of this kind that fits best."""
@@ -92,8 +105,8 @@ def _fit_figures(fit: Fit, forwards: Floats, either: Floats, best: int, count: i
     return np.arcsinh(np.concatenate([10 * leading.ravel(), ratios]))
 
 
-def _view(fit: Fit, best: int, signals: Floats) -> tuple[Floats, Floats]:
-    """Figures and traces from the block means of output, measurement, setpoint and stem."""
+def _view(fit: Fit, best: int, signals: Floats) -> Floats:
+    """Figures from the block means of output, measurement, setpoint and stem."""
     op, pv, sp, stem = signals
     linear, sticky = fit.residuals(0, op), fit.residuals(RIVALS + best, stem)
     levels = np.array([op, sp - pv, pv])[:, LAGS:]
@@ -112,8 +125,15 @@ def _view(fit: Fit, best: int, signals: Floats) -> tuple[Floats, Floats]:
         np.mean(np.abs(traces[:4]) < 1e-3, axis=1),
         np.log([fit.length, count]),
     ]
-    traces[2] *= sizes[2] / max(sizes[1:3])  # a setpoint that hardly moves should look so
-    return np.concatenate(figures), np.arcsinh(traces[:-1].T)
+    return np.concatenate(figures)
+
+
+def _lasting_gain(gains: list[Floats], size: int) -> float:
+    """Of one valve in both the plain and the rich model. A chance match does not last."""
+    counts = size // 2 ** np.arange(len(gains)) - LAGS
+    held = (np.array(gains)[:, :2].min(1) - _CHANCE / counts)[counts >= _ENOUGH_BLOCKS]
+    starts = range(max(1, held.size - _NEIGHBOURS + 1))
+    return float(max(held[at : at + _NEIGHBOURS].min() for at in starts))
 
 
 def describe(op: Floats, pv: Floats, sp: Floats | None) -> Description:
@@ -128,43 +148,48 @@ def describe(op: Floats, pv: Floats, sp: Floats | None) -> Description:
         merits += _SAY @ forwards[:, RIVALS:] / fit.length**0.75
     best, valves = int(np.round(merits, 9).argmax()), candidates(op)
     stem = stem_positions(op, valves[best])
-    band, jump, _ = valves[best]
+    (band, jump, _), turns = valves[best], reversals(stem)
     whole = [np.log(max(band, jump)), jump / max(band, jump), band == 0, sp is None]
-    whole += [np.log1p(reversals(stem)), np.log(np.ptp(op)), np.log(np.ptp(pv))]
-    signals, figures, traces = np.array([op, pv, target, stem]), [], []
+    whole += [np.log1p(turns), np.log(np.ptp(op)), np.log(np.ptp(pv))]
+    signals, figures = np.array([op, pv, target, stem]), []
     for fit, (forwards, either) in zip(fits, gains, strict=True):
-        own, trace = _view(fit, best, signals)
-        figures.append(np.r_[whole, own, _fit_figures(fit, forwards, either, best, len(trace))])
-        traces.append(trace)
+        fitted = _fit_figures(fit, forwards, either, best, signals.shape[1] - LAGS)
+        figures.append(np.concatenate([whole, _view(fit, best, signals), fitted]))
         signals = (signals[:, :-1:2] + signals[:, 1::2]) / 2
-    return Description(np.array(figures), traces, valves * (size, size, 1), merits)
+    gain = _lasting_gain([forwards[:, RIVALS + best] for forwards, _ in gains], op.size)
+    play = float(max(band, jump) / np.ptp(op))
+    return Description(np.array(figures), valves * (size, size, 1), merits, gain, play, turns)
 
 
-def patches(traces: Floats) -> Floats:
-    """Every run of PATCH blocks, one a row."""
-    return sliding_window_view(traces.ravel(), PATCH * traces.shape[1])[:: traces.shape[1]]
+def telling(figures: Floats) -> Floats:
+    """The views in which the output still swings.
 
-
-def _layer(weights: Floats, inputs: Floats) -> Floats:
-    return np.asarray(inputs @ weights[:-1] + weights[-1])
+    Coarser ones show only how steady an oscillation is, which says nothing of its cause.
+    """
+    return figures[: max(_FEWEST_VIEWS, np.count_nonzero(figures[:, _SWING] > np.log(_SWINGING)))]
 
 
 def _stage(weights: Weights, name: str, inputs: Floats) -> Floats:
-    return _layer(weights[f"{name}2"], np.maximum(_layer(weights[f"{name}1"], inputs), 0))
+    first, second = weights[f"{name}1"], weights[f"{name}2"]
+    hidden = np.maximum(inputs @ first[:, :-1] + first[:, -1:], 0)
+    return np.asarray(hidden @ second[:, :-1] + second[:, -1:])
 
 
-def scores(weights: Weights, figures: Floats, traces: list[Floats]) -> Floats:
-    """The log probability of each of KINDS, but for a constant."""
-    shapes = []
-    for trace in traces:
-        seen = patches(trace.astype(np.float32))
-        # Opening and closing are alike, so a patch counts upside down too.
-        both = np.concatenate([seen[::2], -seen[1::2]])
-        shapes.append(np.maximum(_stage(weights, "shape", both), 0).mean(0))
-    views = np.maximum(_stage(weights, "view", np.hstack([shapes, figures])), 0)
-    return _stage(weights, "verdict", np.r_[views.mean(0), views.max(0)])
+def scores(weights: Weights, figures: Floats) -> Floats:
+    """The log probability of each of KINDS but for a constant, as the mean of all networks."""
+    views = np.maximum(_stage(weights, "view", telling(figures)), 0)
+    pooled = np.hstack([views.mean(1), views.max(1)])[:, None]
+    return np.asarray(_stage(weights, "verdict", pooled).mean((0, 1)))
 
 
 def log_odds(scored: Floats) -> float:
     """Of any fault against a sound valve."""
     return float(np.logaddexp.reduce(scored[1:]) - scored[0])
+
+
+def evidence(described: Description, scored: Floats) -> float:
+    """The networks' log odds, weighed with the best candidate's fit."""
+    odds = log_odds(scored) + _PER_GAIN * float(np.clip(described.gain, *_GAINS))
+    if described.gain > _PLAIN_GAIN and described.play > _WIDE and described.reversals >= _OFTEN:
+        return max(odds, _PLAIN_ODDS)
+    return min(odds, 0.0) if described.play < _SLIGHT and described.gain < 0 else odds

@@ -196,9 +196,9 @@ def _examined(view: _Segment, sign: float | None, caution: float) -> ValveFault 
     sign = sign or process_sign(own, view.pv, view.sp)
     sp = None if view.sp is None else sign * view.sp
     described = valve_classifier.describe(view.op, sign * view.pv, sp)
-    scores = valve_classifier.scores(_weights(), described.figures, described.traces)
+    scores = valve_classifier.scores(_weights(), described.figures)
     needed = {"follows": _AGAINST_POSITION, "unclear": _CONVINCING}.get(seen.state, _WITH_POSITION)
-    if not valve_classifier.log_odds(scores) > needed + caution:
+    if not valve_classifier.evidence(described, scores) > needed + caution:
         return shown
     kind = valve_classifier.FAULTS[int(scores[1:].argmax())]
     by_position = seen.state in ("strays", "exactly")
