@@ -21,7 +21,7 @@ from tests.benchmarks.valve_loops import draw_loop
 STREAM = 14  # keeps the training seeds apart from those of tests and benchmarks
 HELD_OUT = 13  # one loop in so many is kept for the report
 CHUNK = 2000  # loops in a file of the cache
-WIDTHS = {"view": (64, 32), "verdict": (32, len(KINDS))}
+WIDTHS = {"view": (64, 32), "verdict": (32, len(KINDS) + 1)}
 BATCH, RATE, DECAY = 128, 4e-3, 0.08
 CUT = 0.3  # of the loops in a batch
 JITTER = 0.35  # noise on the standardised figures, so that no fine balance between them is learnt
@@ -37,13 +37,14 @@ def scene_of(seed):
 
 
 def lesson(seed):
-    """A loop's kind and figures, as the product would see them."""
+    """A loop's kind, the log of its band over the output's spread, and the figures it shows."""
     loop = draw_loop((STREAM, seed), scene_of(seed))
     pv = without_spikes(loop.pv)
     pv = pv if np.ptp(pv) else loop.pv
     sign = 1.0 if seed % 4 == 0 else process_sign(loop.op, pv, loop.sp)  # it is seldom known
     seen = describe(loop.op, sign * pv, None if loop.sp is None else sign * loop.sp)
-    return KINDS.index(loop.kind), seen.figures.astype(np.float32)
+    size = 0.0 if loop.kind == "sound" else float(np.log(loop.band / loop.op.std()))
+    return KINDS.index(loop.kind), size, seen.figures.astype(np.float32)
 
 
 def lessons(count, cache):
@@ -87,8 +88,8 @@ class Stage:
         return inner
 
 
-def learn(stages, rng, kinds, figures, rate, step):
-    """One step on the cross entropy, which it returns. The forward pass is that of `scores`."""
+def learn(stages, rng, kinds, bands, figures, rate, step):
+    """One step, which returns the cross entropy. The forward pass is that of `scores`."""
     view, verdict = stages
     # Without its coarsest views, now and then, a loop must be told by its quick moves.
     figures = [f[: rng.integers(2, 9)] if rng.random() < CUT else f for f in figures]
@@ -98,11 +99,12 @@ def learn(stages, rng, kinds, figures, rate, step):
     views = np.maximum(view.forward(np.vstack(figures) + np.repeat(jitter, sizes, axis=0)), 0)
     largest = np.maximum.reduceat(views, starts)
     scored = verdict.forward(np.hstack([np.add.reduceat(views, starts) * shares, largest]))
+    scored, missed = scored[:, :-1], (scored[:, -1] - bands).clip(-0.3, 0.3) * (kinds > 0)
     scored -= np.logaddexp.reduce(scored, axis=1, keepdims=True)
     wanted = np.eye(len(KINDS), dtype=np.float32)[kinds]
     cost = np.where(kinds == 0, SOUND_WEIGHT, 1).astype(np.float32)[:, None] / len(kinds)
 
-    slope = verdict.backward(cost * (np.exp(scored) - wanted), rate, step)
+    slope = verdict.backward(cost * np.c_[np.exp(scored) - wanted, missed], rate, step)
     of_mean, of_largest = np.split(slope @ verdict.layers[0][:-1].T, 2, axis=1)
     slope = np.repeat(of_largest, sizes, axis=0) * (views == np.repeat(largest, sizes, axis=0))
     view.backward((slope + np.repeat(of_mean * shares, sizes, axis=0)) * (views > 0), rate, step)
@@ -111,8 +113,8 @@ def learn(stages, rng, kinds, figures, rate, step):
 
 def train(taught, epochs, seed):
     """One network's layers by name."""
-    rng, kinds = np.random.default_rng(seed), np.array([kind for kind, _ in taught])
-    figures = [telling(figures) for _, figures in taught]
+    rng, (kinds, bands, figures) = np.random.default_rng(seed), zip(*taught, strict=True)
+    kinds, bands, figures = np.array(kinds), np.array(bands, np.float32), [*map(telling, figures)]
     centre, scale = np.vstack(figures).mean(0), np.vstack(figures).std(0) + 1e-3
     figures = [(each - centre) / scale for each in figures]
     inputs = centre.size, 2 * WIDTHS["view"][1]
@@ -123,7 +125,7 @@ def train(taught, epochs, seed):
         for chosen in np.array_split(rng.permutation(len(taught)), batches):
             step += 1
             rate = RATE * min(step / 100, 1 - (step - 1) / (epochs * batches))
-            batch = kinds[chosen], [figures[n] for n in chosen]
+            batch = kinds[chosen], bands[chosen], [figures[n] for n in chosen]
             losses.append(learn(stages, rng, *batch, rate, step))
         print(f"Epoch {epoch + 1}: loss {np.mean(losses):.4f}", flush=True)
     first = stages[0].layers[0]  # takes over the figures' standardisation
@@ -137,8 +139,8 @@ def train(taught, epochs, seed):
 
 
 def report(weights, unseen):
-    kinds = np.array([kind for kind, _ in unseen])
-    odds = np.array([log_odds(scores(weights, figures)) for _, figures in unseen])
+    kinds = np.array([kind for kind, _, _ in unseen])
+    odds = np.array([log_odds(scores(weights, figures)) for _, _, figures in unseen])
     print("| Log odds above | " + " | ".join(KINDS) + " |")
     for least in range(6):
         shares = [np.sum(odds[kinds == n] > least) / max(np.sum(kinds == n), 1) for n in range(4)]

@@ -12,7 +12,7 @@ weights from simulations alone, and must be run again after any change to `descr
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Final
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -30,7 +30,8 @@ from loopwright_models.diagnose.stiction import (
     stem_positions,
 )
 
-FAULTS: Final = ("stiction", "backlash", "coarse_actuator")
+Fault = Literal["stiction", "backlash", "coarse_actuator"]
+FAULTS: tuple[Fault, ...] = get_args(Fault)
 KINDS = ("sound", *FAULTS)
 Weights = Mapping[str, Floats]
 """Each layer, such as `view1`, as [network, input, output]. The last input is the bias."""
@@ -47,11 +48,11 @@ _NEIGHBOURS, _ENOUGH_BLOCKS = 3, 40  # block lengths in a row, and blocks in eac
 _CHANCE = 4.0  # over the number of blocks: what picking the best valve wins for nothing
 
 # The fit's own say, because real valves and loads are not quite the simulated ones. Judgement, with
-# the plant records in view; together these double the sound training loops that are blamed.
-_PER_GAIN, _GAINS = 10.0, (-0.1, 0.15)  # log odds for each unit of the gain, within this range
+# the plant records in view; they raise the share of sound training loops blamed to 1 in 300.
+_PER_GAIN, _MOST_GAIN = 10.0, 0.15  # log odds for each unit of the gain, up to this much
 _PLAIN_GAIN, _WIDE, _OFTEN = 0.18, 0.3, 8  # gain, play and reversals of a valve that clearly hunts
 _PLAIN_ODDS = 6.0  # the least that such a valve is given
-_SLIGHT = 0.04  # play that is harmless unless the fit confirms it
+_UNRESOLVED = 0.4  # reversals a sample: too quick for the log, unless the fit confirms the fault
 _TINY = 1e-6  # of a signal's standard deviation; anything less is rounding
 
 
@@ -70,11 +71,7 @@ class Description:
     gain: float
     play: float
     reversals: int
-
-    def best_valve(self, kind: str) -> Floats:
-        """The candidate of this kind that fits best."""
-        family = {"backlash": _SLACK, "coarse_actuator": _STEPS}.get(kind, ~_STEPS)
-        return np.asarray(self.valves[np.where(family, self.merits, -np.inf).argmax()])
+    samples: int
 
 
 def _gains(fit: Fit) -> tuple[Floats, Floats]:
@@ -158,7 +155,9 @@ def describe(op: Floats, pv: Floats, sp: Floats | None) -> Description:
         signals = (signals[:, :-1:2] + signals[:, 1::2]) / 2
     gain = _lasting_gain([forwards[:, RIVALS + best] for forwards, _ in gains], op.size)
     play = float(max(band, jump) / np.ptp(op))
-    return Description(np.array(figures), valves * (size, size, 1), merits, gain, play, turns)
+    return Description(
+        np.array(figures), valves * (size, size, 1), merits, gain, play, turns, op.size
+    )
 
 
 def telling(figures: Floats) -> Floats:
@@ -176,7 +175,11 @@ def _stage(weights: Weights, name: str, inputs: Floats) -> Floats:
 
 
 def scores(weights: Weights, figures: Floats) -> Floats:
-    """The log probability of each of KINDS but for a constant, as the mean of all networks."""
+    """The networks' mean answer.
+
+    It is the log probability of each of KINDS but for a constant, and then the log of a faulty
+    valve's band over the output's standard deviation.
+    """
     views = np.maximum(_stage(weights, "view", telling(figures)), 0)
     pooled = np.hstack([views.mean(1), views.max(1)])[:, None]
     return np.asarray(_stage(weights, "verdict", pooled).mean((0, 1)))
@@ -184,12 +187,28 @@ def scores(weights: Weights, figures: Floats) -> Floats:
 
 def log_odds(scored: Floats) -> float:
     """Of any fault against a sound valve."""
-    return float(np.logaddexp.reduce(scored[1:]) - scored[0])
+    return float(np.logaddexp.reduce(scored[1:-1]) - scored[0])
+
+
+def fault_of(scored: Floats) -> Fault:
+    """The likeliest fault."""
+    return FAULTS[int(scored[1:-1].argmax())]
+
+
+def likeliest_valve(described: Description, scored: Floats, op: Floats) -> Floats:
+    """The best candidate of the likeliest kind. Where none fits well, the networks size it."""
+    kind = fault_of(scored)
+    family = {"backlash": _SLACK, "coarse_actuator": _STEPS}.get(kind, ~_STEPS)
+    valve = described.valves[np.where(family, described.merits, -np.inf).argmax()]
+    size = min(op.std() * np.exp(scored[-1]), np.ptp(op))
+    factor = 1 if described.gain > _PLAIN_GAIN else size / valve[:2].max()
+    return np.asarray(valve * (factor, factor, 1))
 
 
 def evidence(described: Description, scored: Floats) -> float:
     """The networks' log odds, weighed with the best candidate's fit."""
-    odds = log_odds(scored) + _PER_GAIN * float(np.clip(described.gain, *_GAINS))
+    odds = log_odds(scored) + _PER_GAIN * min(max(described.gain, 0), _MOST_GAIN)
     if described.gain > _PLAIN_GAIN and described.play > _WIDE and described.reversals >= _OFTEN:
         return max(odds, _PLAIN_ODDS)
-    return min(odds, 0.0) if described.play < _SLIGHT and described.gain < 0 else odds
+    blurred = described.reversals > _UNRESOLVED * described.samples and described.gain < 0
+    return min(odds, 0.0) if blurred else odds

@@ -45,7 +45,7 @@ FAULTY = {
     "level": ("stiction", lambda **k: loop(STICKY, LEVEL, LEVEL_PI, **k)),
     "follower": ("stiction", lambda **k: loop(STICKY, sp=2 * wander(Dice(2), COUNT, 200), **k)),
     "parallelogram": ("backlash", lambda **k: loop(SLACK, sp=2 * wander(Dice(2), COUNT, 80), **k)),
-    "setpoint steps": ("backlash", lambda **k: loop(SLACK, sp=STEPS, **k)),
+    "setpoint steps": ("backlash", lambda **k: loop(SLACK, sp=STEPS, load=1.0, **k)),
     "bump test": ("backlash", lambda **k: loop(SLACK, law=MANUAL, hand=STEPS, load=0.05, **k)),
     "stepper": ("coarse_actuator", lambda **k: loop(SOUND._replace(step=2.0), load=1.5, **k)),
 }
@@ -80,7 +80,7 @@ def test_a_sound_valve_is_not_blamed(case):
 
 def test_only_a_stem_that_goes_to_and_fro_is_hunting():
     assert valve_fault(loop(STICKY)).hunting
-    assert not valve_fault(loop(SLACK, sp=STEPS)).hunting
+    assert not valve_fault(loop(SLACK, sp=STEPS, load=1.0)).hunting
 
 
 @pytest.mark.parametrize("signal", ["pv", "op", "position"])
@@ -111,7 +111,7 @@ def test_units_and_the_direction_of_action_do_not_matter():
 
 @pytest.mark.parametrize("signal", ["pv", "op", "sp"])
 def test_missing_cells_do_not_change_the_answer(signal):
-    slack = loop(SLACK, sp=STEPS)
+    slack = loop(SLACK, sp=STEPS, load=1.0)
     whole = valve_fault(slack)
     getattr(slack, signal)[45::90] = math.nan
     holed = valve_fault(slack)

@@ -74,7 +74,7 @@ def test_the_friction_valve_has_the_deadband_that_it_is_given():
 
 def test_the_training_program_learns_and_writes_every_layer(tmp_path, capsys):
     output = tmp_path / "weights.npz"
-    options = "--loops", "25", "--epochs", "40", "--cache", tmp_path, "--output", output
+    options = "--loops", "25", "--epochs", "60", "--cache", tmp_path, "--output", output
     valve_training.main([*map(str, options)])
     lines = capsys.readouterr().out.splitlines()
     losses = [float(line.split()[-1]) for line in lines if line.startswith("Epoch")]

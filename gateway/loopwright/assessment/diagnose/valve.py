@@ -39,9 +39,9 @@ Kind = Literal["stiction", "backlash", "coarse_actuator", "no_response", "no_flo
 WEIGHTS_FILE = Path(__file__).with_name("valve_weights.npz")
 
 # Log odds of a fault. A missed one spoils the advice, and a false one sends out a technician.
-_CONVINCING = 2.5  # where 1 in 300 of the sound training loops is blamed, odd ones included
+_CONVINCING = 3.0  # where 1 in 300 of the sound training loops is blamed, odd ones included
 _AGAINST_POSITION = 7.0  # Judgement: slack can lie beyond the position's sensor, but seldom does
-_WITH_POSITION = 0.5  # Judgement: enough to show that the position strays by no fault of its own
+_WITH_POSITION = 1.0  # Judgement: enough to show that the position strays by no fault of its own
 
 # Which data are searched. Judgement, but for the lengths, which are about those of the training.
 _SHORTEST, _LONGEST = 100, 5000  # samples
@@ -200,9 +200,9 @@ def _examined(view: _Segment, sign: float | None, caution: float) -> ValveFault 
     needed = {"follows": _AGAINST_POSITION, "unclear": _CONVINCING}.get(seen.state, _WITH_POSITION)
     if not valve_classifier.evidence(described, scores) > needed + caution:
         return shown
-    kind = valve_classifier.FAULTS[int(scores[1:].argmax())]
+    valve = valve_classifier.likeliest_valve(described, scores, view.op)
     by_position = seen.state in ("strays", "exactly")
-    return _fault(kind, view.op, described.best_valve(kind), by_position=by_position)
+    return _fault(valve_classifier.fault_of(scores), view.op, valve, by_position=by_position)
 
 
 def _fault(kind: Kind, op: Floats, valve: Floats, *, by_position: bool) -> ValveFault:
