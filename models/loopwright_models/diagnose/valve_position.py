@@ -52,6 +52,9 @@ def tracking(op: Floats, position: Floats) -> Tracking:
     directions, values, _ = np.linalg.svd(sound.T, full_matrices=False)
     basis = directions[:, values > 1e-8 * values[0]]
     left = position - basis @ (position @ basis)
+    smooth = left[1:] @ left[:-1] > _SMOOTH * (left @ left)
+    if left.std() < _CLOSE and not smooth:
+        return Tracking(None, "follows")
     valves = candidates(op)
     stems, best, most = stem_positions(op, valves), None, _EXPLAINED + _CHANCE / op.size
     for pole in (0.0, *_POLES[:2]):
@@ -66,6 +69,6 @@ def tracking(op: Floats, position: Floats) -> Tracking:
             best, most = valves[shares.argmax()] * (size, size, 1), shares.max()
     if best is not None:
         return Tracking(best, "exactly" if most > _EXACT else "strays")
-    if _ASTRAY < left.std() < _UNRELATED and left[1:] @ left[:-1] > _SMOOTH * (left @ left):
+    if _ASTRAY < left.std() < _UNRELATED and smooth:
         return Tracking(None, "strays")
     return Tracking(None, "follows" if left.std() < _CLOSE else "unclear")

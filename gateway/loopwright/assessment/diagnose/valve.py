@@ -44,7 +44,7 @@ _AGAINST_POSITION = 7.0  # Judgement: slack can lie beyond the position's sensor
 _WITH_POSITION = 1.0  # Judgement: enough to show that the position strays by no fault of its own
 
 # Which data are searched. Judgement, but for the lengths, which are about those of the training.
-_SHORTEST, _LONGEST = 100, 5000  # samples
+_SHORTEST, _LONGEST = 100, 4000  # samples
 _ZOOM = 8  # the factor by which each further view of a long segment is coarser
 _SEGMENTS_TRIED = 3  # the longest ones; each costs a search
 _BRIDGED = 5  # missing samples in a row; more could hide a slip
