@@ -14,6 +14,8 @@ from loopwright_models.arrays import Flags, Floats
 # Devices mark a fault with their largest number, 3.4e38 for a 32-bit float. No real value is near.
 LARGEST_VALUE = 1e30
 SIGNAL_ROLES = ("sp", "pv", "op", "inner_sp", "inner_pv")
+FURTHER_ROLES = ("running", "position", "feedforward")
+"""These add to an assessment, and a fault in one costs the loop nothing else."""
 SINGLE_K_ROLES = ("k1", "k2", "k3")
 CASCADE_K_ROLES = ("k4", "k5", "k6", "k7")  # k7 only where the inner controller is PI
 OWN_FORM_ROLES = ("proportional", "integral", "derivative")
@@ -104,6 +106,18 @@ class Recording:
     """The valve's measured position."""
     feedforward: Floats | None = None
     """What is added to the PID's own output, in the output's units. `op` includes it."""
+
+    @property
+    def own_output(self) -> Floats | None:
+        """The output that the PID law alone gives. A cascade's feedforward enters at the valve."""
+        if self.op is None or self.feedforward is None or np.isnan(self.feedforward).all():
+            return self.op
+        return np.asarray(self.op - self.feedforward)
+
+    @property
+    def controller_output(self) -> Floats | None:
+        """That of the controller which acts on `pv`: in a cascade, the inner setpoint."""
+        return self.own_output if self.inner_pv is None else self.inner_sp
 
     def last_gains(self) -> dict[str, float]:
         """The gain tags' last good values by role, which count as the current tuning."""

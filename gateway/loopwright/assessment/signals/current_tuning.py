@@ -59,6 +59,7 @@ class CurrentTuning:
     in_doubt: bool = False
     seen_to_act: bool = False  # whether a PID law explains the outer controller's output
     between_samples: bool = False  # whether the controller at the valve seems to scan faster
+    tagged_integral_time: float | None = None  # the outer one's, even if the data disagree
     findings: list[Finding] = field(default_factory=list)
 
     def signed_like(self, signs: list[float]) -> "CurrentTuning":
@@ -103,14 +104,15 @@ def _recovered(
     recording: Recording, screened: Screened, which: int, algorithm: Algorithm
 ) -> Recovered | None:
     cascade = recording.inner_pv is not None
-    sp, raw, op = recording.sp, recording.pv, recording.inner_sp if cascade else recording.op
+    sp, raw, op = recording.sp, recording.pv, recording.controller_output
     if which and recording.inner_pv is not None:
-        sp, raw, op = recording.inner_sp, recording.inner_pv, recording.op
+        sp, raw, op = recording.inner_sp, recording.inner_pv, recording.own_output
     if sp is None or op is None or screened.chain is None:
         return None
     pv = screened.chain[-1 - which]
     # The controller may or may not have seen an outlier, so its law is not read near one.
-    free = ~(screened.saturated | binary_dilation(pv != raw, iterations=_NEAR_OUTLIER))
+    doubtful = (pv != raw) | screened.filled
+    free = ~(screened.saturated | binary_dilation(doubtful, iterations=_NEAR_OUTLIER))
     usable = np.zeros(pv.size, dtype=np.bool_)
     for segment in screened.current:
         usable[segment] = True
@@ -166,7 +168,7 @@ def find_current_tuning(
     ][: 1 + cascade]
     k_tagged = _from_k_tags(recording, cascade)
     pids, algorithms, signs, findings, unexplained = [], [], [], [], []
-    lag, all_tagged = 0, True
+    lag, all_tagged, tagged_integral_time = 0, True, None
     for which, (name, controller, process, roles) in enumerate(parts):
         algorithm = controller.build().algorithm()
         seen = _recovered(recording, screened, which, algorithm)
@@ -177,6 +179,8 @@ def find_current_tuning(
             tagged = tagged or _from_own_tags(recording, roles, controller, sign or 1.0)
         except ValueError as error:
             findings.append(_mismatch(name, f"make no controller: {error}"))
+        if tagged and tagged.ki and not which:
+            tagged_integral_time = abs(tagged.kp / tagged.ki)
         if tagged and seen and _disagree(tagged, seen, recording.sample_time):
             problem = (
                 f"give {_in_words(tagged)}, but its output moves as under {_in_words(seen.pid)}"
@@ -202,8 +206,9 @@ def find_current_tuning(
         tuple(signs),
         lag=lag,
         in_doubt=bool(findings),
+        tagged_integral_time=tagged_integral_time,
         seen_to_act=unexplained[0] < math.inf,
-        between_samples=quick or unexplained[-1] > _EXACT_LAW,
+        between_samples=bool(screened.automatic.any()) and (quick or unexplained[-1] > _EXACT_LAW),
         findings=findings,
     )
     if len(known) < len(pids):
