@@ -61,7 +61,8 @@ class Description:
     """What the networks read: a row of `figures` for each view.
 
     `valves` are the candidates in the output's unit, and `merits` say how well each one fits. The
-    best lowers the log of the prediction error by `gain` at several neighbouring block lengths.
+    best lowers the log of the prediction error by `gain` at several neighbouring block lengths,
+    and by `lead` below that of every sound rival.
     `play` is its band or step over the output's range, and `reversals` are those of its stem.
     """
 
@@ -69,6 +70,7 @@ class Description:
     valves: Floats
     merits: Floats
     gain: float
+    lead: float
     play: float
     reversals: int
     samples: int
@@ -154,9 +156,11 @@ def describe(op: Floats, pv: Floats, sp: Floats | None) -> Description:
         figures.append(np.concatenate([whole, _view(fit, best, signals), fitted]))
         signals = (signals[:, :-1:2] + signals[:, 1::2]) / 2
     gain = _lasting_gain([forwards[:, RIVALS + best] for forwards, _ in gains], op.size)
+    leads = [forwards[:, RIVALS + best] - either[:, :RIVALS].max(1) for forwards, either in gains]
+    lead = _lasting_gain(leads, op.size)
     play = float(max(band, jump) / np.ptp(op))
     return Description(
-        np.array(figures), valves * (size, size, 1), merits, gain, play, turns, op.size
+        np.array(figures), valves * (size, size, 1), merits, gain, lead, play, turns, op.size
     )
 
 
@@ -208,7 +212,7 @@ def likeliest_valve(described: Description, scored: Floats, op: Floats) -> Float
 def evidence(described: Description, scored: Floats) -> float:
     """The networks' log odds, weighed with the best candidate's fit."""
     odds = log_odds(scored) + _PER_GAIN * min(max(described.gain, 0), _MOST_GAIN)
-    if described.gain > _PLAIN_GAIN and described.play > _WIDE and described.reversals >= _OFTEN:
+    if described.lead > _PLAIN_GAIN and described.play > _WIDE and described.reversals >= _OFTEN:
         return max(odds, _PLAIN_ODDS)
     blurred = described.reversals > _UNRESOLVED * described.samples and described.gain < 0
     return min(odds, 0.0) if blurred else odds
