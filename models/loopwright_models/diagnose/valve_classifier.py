@@ -101,7 +101,7 @@ def _fit_figures(fit: Fit, forwards: Floats, either: Floats, best: int, count: i
     others = np.r_[faulty[:3, _LADDER].ravel(), forwards[:, 0], np.log(fit.errors[:, 0])]
     # Each gain counts by its size, and by its significance as a log likelihood ratio.
     ratios = count / 10 * np.concatenate([leading[:, :3].ravel(), others])
-    return np.arcsinh(np.concatenate([10 * leading.ravel(), ratios]))
+    return np.asarray(np.arcsinh(np.concatenate([10 * leading.ravel(), ratios])))
 
 
 def _view(fit: Fit, best: int, signals: Floats) -> Floats:
