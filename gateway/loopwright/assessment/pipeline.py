@@ -50,7 +50,7 @@ from loopwright.errors import InputError
 from loopwright_models.arrays import Flags
 from loopwright_models.cache import Cache
 from loopwright_models.diagnose.oscillation import strongest_period
-from loopwright_models.diagnose.stiction import stem_positions
+from loopwright_models.diagnose.stiction import fit_valves
 
 # At the model's sample time. Judgement: several setpoint steps, against the time of each fit.
 _KEPT_SAMPLES = 4000
@@ -73,7 +73,7 @@ def warm_up() -> None:
     op = np.repeat(rng.standard_normal(6), 20) + 0.01 * rng.random(120)
     pv = np.convolve(op, np.r_[0, 0.8 ** np.arange(30)])[: op.size] + 0.1 * rng.random(op.size)
     assess_loop(Job("warm-up", Recording(1.0, pv, op, automatic=np.zeros(120, dtype=np.bool_))))
-    stem_positions(op, np.ones(3))  # a loop in manual is not searched for stiction
+    next(fit_valves(op, pv, np.zeros(op.size)))  # so short a record may not be searched
 
 
 def _prepared(job: Job, cascade: bool, filled: Flags) -> tuple[Job, Screened, CurrentTuning]:
