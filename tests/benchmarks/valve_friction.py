@@ -1,8 +1,8 @@
-"""A pneumatic valve as a balance of forces, on which the classifier is tested but never trained.
+"""Pneumatic valves as balances of forces, on which the classifier is tested but never trained.
 
-A positioner fills the actuator, whose force works against a spring, viscous drag and the packing's
-friction. The stem rests until the force exceeds the static friction, which falls towards the
-sliding friction as it gathers speed. Forces are in units of travel, and times in scans.
+In the first, a positioner fills the actuator, whose force works against a spring, viscous drag and
+the packing's friction. The stem rests until the force exceeds the static friction, which falls
+towards the sliding friction as it gathers speed. Forces are in units of travel, and times in scans.
 """
 
 import math
@@ -31,3 +31,26 @@ def friction_valve(rng, band):
                 stem += speed / SUBSTEPS
             elif speed:
                 speed, packing = 0.0, math.exp(0.05 * rng.standard_normal())
+
+
+def ageing_valve(rng, band):
+    """A valve without a positioner, whose packing grips harder the longer the stem has rested.
+
+    The packing gives a little before it lets go, and is worn unevenly along the stroke.
+    """
+    sliding = band * rng.uniform(0.15, 0.45)
+    ageing, give, quickness = rng.uniform(2, 30), rng.uniform(0, 0.1), rng.uniform(0.4, 1)
+    wear, phase = rng.uniform(0, 0.25), rng.uniform(0, 2 * math.pi)
+    stem = rested = force = 0.0
+    while True:
+        op = yield stem + give * force
+        worn, force = 1 + wear * math.sin(stem + phase), op - stem
+        grip = sliding + (band - 2 * sliding) * -math.expm1(-rested / ageing)
+        if abs(force) > worn * grip:
+            stem += quickness * (force - math.copysign(worn * sliding, force))
+            rested, force = 0.0, op - stem
+        else:
+            rested += 1
+
+
+VALVES = {"friction": friction_valve, "ageing": ageing_valve}

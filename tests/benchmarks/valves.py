@@ -1,6 +1,6 @@
 """Scores the stiction finding on simulated loops, and on labelled plant records.
 
-    python -m tests.benchmarks.valves --loops 600 --seed 1 [--friction | --wide]
+    python -m tests.benchmarks.valves --loops 600 --seed 1 [--friction VALVE | --wide]
 
 The simulated valve is Kano's, whose band changes from slip to slip, or with `--friction` a balance
 of forces. The classifier was trained on neither. `--wide` draws fresh loops of the training's kind.
@@ -22,7 +22,8 @@ from scipy.signal import lfilter
 from loopwright.assessment.diagnose.valve import find_valve_fault, gain_by_opening
 from loopwright.assessment.signals.screen import screen
 from loopwright.domain.recording import Recording
-from tests.benchmarks.valve_friction import friction_valve
+from loopwright_models.diagnose.oscillation import find_oscillation
+from tests.benchmarks.valve_friction import VALVES
 from tests.benchmarks.valve_loops import SCENES, draw_loop
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
@@ -75,7 +76,7 @@ def draw_load(rng, kind, count, lag, time):
     return load
 
 
-def simulate(kind, seed, process=None, *, friction=False):
+def simulate(kind, seed, process=None, *, friction=None):
     """A PI loop on a flow, a slow or a level process. A faulty valve has a band of 1."""
     rng = np.random.default_rng(seed)
     process = process or rng.choice(["flow", "flow", "slow", "level"])
@@ -94,7 +95,7 @@ def simulate(kind, seed, process=None, *, friction=False):
     sp = np.cumsum((rng.random(count) < rng.choice([0, 2]) / count) * rng.standard_normal(count))
     valve = sticky_valve(rng, 1.0, rng.choice([0.15, 0.4, 1.0]) * (kind == "stiction"))
     if friction:
-        valve = friction_valve(rng, 1.0 if kind in FAULTY else 0.005)
+        valve = VALVES[friction](rng, 1.0 if kind in FAULTY else 0.005)
     stems, rows, state, integral = [next(valve)] * delay, [], 0.0, 0.0
     limit, pole = 2.0 if kind == "saturation" else math.inf, math.exp(-1 / lag)
     if friction:
@@ -112,7 +113,9 @@ def simulate(kind, seed, process=None, *, friction=False):
 
 
 def valve_fault(recording, sign=None):
-    return find_valve_fault(recording, screen(recording, None), sign)
+    error = recording.pv if recording.sp is None else recording.pv - recording.sp
+    oscillating = find_oscillation([error[np.isfinite(error)]]) is not None
+    return find_valve_fault(recording, screen(recording, None), sign, oscillating=oscillating)
 
 
 def stiction_size(recording):
@@ -188,7 +191,7 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--loops", type=int, default=600)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--friction", action="store_true")
+    parser.add_argument("--friction", choices=VALVES)
     parser.add_argument("--wide", action="store_true")
     options = parser.parse_args(arguments)
     if options.wide:

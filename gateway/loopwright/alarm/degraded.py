@@ -42,7 +42,9 @@ def _index(result: Result, name: str) -> tuple[float, float] | None:
 def _spacing(result: Result) -> float | None:
     """Where more than the index speaks against a loop: the share of the window that must be new."""
     if not held_to_least_variance(result):
-        return _FRESH_SHARE
+        # A valve that does no harm yet must show its fault in two windows that share no data.
+        harmless = has(result, "stiction") and result.performance == 1
+        return 2 * _FRESH_SHARE if harmless else _FRESH_SHARE
     spacings = [row.alarm_spacing for row in kinds_of(result.findings) if row.alarm_spacing]
     decision = result.decision
     without_index = decision and decision.verdict == "degraded" and decision.basis != "index"

@@ -132,6 +132,7 @@ RESULTS |= {
     "p": judged("degraded", "predictability", 0.5),
     "z": judged("degraded", "predictability", 0.5, now="out_of_service"),
     "u": judged("unknown", "predictability", 0.9, variance=1.0),
+    "v": judged("degraded", "stiction", performance=1, findings=RESULTS["s"]["findings"]),
     "f": judged("unknown", "obstacle", obstacle="frozen", now="frozen"),
 }
 
@@ -154,6 +155,8 @@ RESULTS |= {
         ("ppzzzzp", {}, "unacknowledged"),
         ("tttuuu", {}, "normal"),
         ("tttuuu", {"variance_rise": 1.6}, "unacknowledged"),
+        ("vvvv", {"interval": 1250}, "normal"),
+        ("vvvvv", {"interval": 1250}, "unacknowledged"),
         ("fff", {}, "unacknowledged"),
     ],
 )

@@ -132,10 +132,15 @@ def diagnose(
     # Without a model, a follower has no error at rest.
     own = None if not measures or _is_driven(recording, screened, measures) else measures
     oscillation = _oscillation(recording, screened, error, own)
-    findings, overriding, held = _sensor(recording, screened)
-    # A measurement that is held between jumps looks just like a sticking valve.
-    beyond_suspicion = held or (valve_was_sound and oscillation is None)
-    fault = find_valve_fault(recording, screened, current.signs[-1], search=not beyond_suspicion)
+    findings, overriding = _sensor(recording, screened)
+    swings = oscillation is not None
+    fault = find_valve_fault(
+        recording,
+        screened,
+        current.signs[-1],
+        search=swings or not valve_was_sound,
+        oscillating=swings,
+    )
     if fault:
         overriding = _valve(recording, fault, oscillation, duty, measures)
         if fault.kind == "no_response":
@@ -229,10 +234,8 @@ def _valve(
     return decision.but(valve=fault.kind, remedy=remedy)
 
 
-def _sensor(
-    recording: Recording, screened: Screened
-) -> tuple[list[Finding], Decision | None, bool]:
-    """Findings, any overriding decision, and whether the measurement is held between jumps."""
+def _sensor(recording: Recording, screened: Screened) -> tuple[list[Finding], Decision | None]:
+    """Findings, and any overriding decision."""
     for part in _longest(screened.segments):
         pv = recording.pv[part]
         seen = texture(pv)
@@ -244,15 +247,15 @@ def _sensor(
                 figures={"interval": max(seen.straight, seen.held) * recording.sample_time},
             )
             finding = Finding(kind="compressed", detail=decision.reason())
-            return [finding], decision, seen.held > _COMPRESSED
+            return [finding], decision
         if seen.step > _COARSE * pv.std():
             size = roughly(seen.step) + recording.units.suffix("pv")
             detail = (
                 f"The measurement moves in steps of {size}, which hide most of "
                 "what it does: narrow the transmitter's range, or record more digits."
             )
-            return [Finding(kind="quantised", detail=detail)], None, False
-    return [], None, False
+            return [Finding(kind="quantised", detail=detail)], None
+    return [], None
 
 
 def _wear(recording: Recording, screened: Screened) -> tuple[float | None, float | None]:

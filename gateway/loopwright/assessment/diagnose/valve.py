@@ -40,6 +40,8 @@ WEIGHTS_FILE = Path(__file__).with_name("valve_weights.npz")
 
 # Log odds of a fault. A missed one spoils the advice, and a false one sends out a technician.
 _CONVINCING = 3.0  # where 1 in 300 of the sound training loops is blamed, odd ones included
+# Judgement: far more oscillating loops than others have a faulty valve, and they are poor anyway.
+_IF_OSCILLATING = 1.5
 _AGAINST_POSITION = 7.0  # Judgement: slack can lie beyond the position's sensor, but seldom does
 _WITH_POSITION = 1.0  # Judgement: enough to show that the position strays by no fault of its own
 
@@ -95,17 +97,23 @@ class _Segment:
 
 
 def find_valve_fault(
-    recording: Recording, screened: Screened, sign: float | None, *, search: bool = True
+    recording: Recording,
+    screened: Screened,
+    sign: float | None,
+    *,
+    search: bool = True,
+    oscillating: bool = False,
 ) -> ValveFault | None:
     """`sign` is that of the process at the valve, if known. `search` allows the costly tests."""
     segments = _segments(recording, screened)
     if segments and (fault := _no_response(segments[-1])):
         return fault
     if search:
+        prior = _IF_OSCILLATING * oscillating
         views = list(_views(segments))
         for view in views:
             # Each further view is another chance to be wrong.
-            if fault := _examined(view, sign, math.log(len(views))):
+            if fault := _examined(view, sign, math.log(len(views)) - prior):
                 return fault
     travel = _travel_on_seat(recording)
     return ValveFault("no_flow", travel) if travel > _UNSEATED else None
