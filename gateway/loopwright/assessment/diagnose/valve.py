@@ -42,6 +42,8 @@ WEIGHTS_FILE = Path(__file__).with_name("valve_weights.npz")
 _CONVINCING = 3.0  # where 1 in 300 of the sound training loops is blamed, odd ones included
 # Judgement: far more oscillating loops than others have a faulty valve, and they are poor anyway.
 _IF_OSCILLATING = 1.5
+# Steps clear a sound valve: none of 620 simulated ones reached log odds of 1 with them.
+_IF_STEPPED, _FEWEST_STEPS, _MOST_STEPS = 1.5, 3, 30
 _AGAINST_POSITION = 7.0  # Judgement: slack can lie beyond the position's sensor, but seldom does
 _WITH_POSITION = 1.0  # Judgement: enough to show that the position strays by no fault of its own
 
@@ -86,6 +88,16 @@ class _Segment:
     position: Floats | None
     feedforward: Floats | None
 
+    @property
+    def stepped(self) -> bool:
+        """Whether the setpoint was stepped to and fro, by more than the usual error."""
+        if self.sp is None:
+            return False
+        moves, error = np.diff(self.sp), np.median(np.abs(self.sp - self.pv))
+        steps = moves[np.abs(moves) > 2 * error]
+        few = steps.size >= _FEWEST_STEPS and np.count_nonzero(moves) <= _MOST_STEPS
+        return bool(few and steps.min() < 0 < steps.max())
+
     def latest(self, zoom: int) -> "_Segment":
         """As much of the end as is searched at once, in means over `zoom` samples."""
 
@@ -109,9 +121,9 @@ def find_valve_fault(
     if segments and (fault := _no_response(segments[-1])):
         return fault
     if search:
-        prior = _IF_OSCILLATING * oscillating
         views = list(_views(segments))
         for view in views:
+            prior = max(_IF_OSCILLATING * oscillating, _IF_STEPPED * view.stepped)
             # Each further view is another chance to be wrong.
             if fault := _examined(view, sign, math.log(len(views)) - prior):
                 return fault
