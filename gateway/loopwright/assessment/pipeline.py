@@ -20,6 +20,7 @@ from loopwright.assessment.advise.recommend import (
 from loopwright.assessment.curves.drawing import draw
 from loopwright.assessment.decide.verdict import decide, is_trusted
 from loopwright.assessment.diagnose.diagnosis import diagnose
+from loopwright.assessment.diagnose.duty import kind_of
 from loopwright.assessment.model import warm_start
 from loopwright.assessment.model.memory import Memory, recall
 from loopwright.assessment.model.modelling import Modeller, enough
@@ -80,7 +81,8 @@ def _prepared(job: Job, cascade: bool, filled: Flags) -> tuple[Job, Screened, Cu
     """Screen the data and find the current tuning. Infer a setpoint if none was recorded."""
     recording, settings = job.recording, job.settings
     limits = (settings.inner_controller if cascade else settings.controller).output_limits
-    screened = screen(recording, limits, filled)
+    gradual = (settings.kind or kind_of(job.name)) in ("level", "temperature", "analysis")
+    screened = screen(recording, limits, filled, gradual=gradual)
     if recording.sp is None and (guessed := with_constant_setpoint(recording, screened)):
         found = _prepared(replace(job, recording=guessed), cascade, filled)
         if found[2].seen_to_act and guessed.sp is not None:
@@ -126,6 +128,8 @@ def _assess(job: Job, cascade: bool) -> Outcome:
     in_service = decided.decision.obstacle != "out_of_service"
     if not in_service or decided.decision.basis in ("bang_bang", "switched"):
         findings = [each for each in findings if each.kind != "saturation"]  # it blames the valve
+    if measures and measures.keeps(duty):
+        findings = [each for each in findings if each.kind != "offset"]  # it does no harm
     if verdict == "good" or (verdict == "degraded" and advice.recommendation):
         step = None
     if step:

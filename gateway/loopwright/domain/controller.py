@@ -135,10 +135,12 @@ class ControllerSettings(BaseModel):
                 "this controller's gain is in percent of span: add pv_span and op_span, each the "
                 "top of its scale less the bottom, in the units of the pv and op tags"
             )
-        if not in_percent and (self.pv_span or self.op_span):
+        # Beside a form, a span hints at a gain in percent that nobody has declared.
+        undeclared = self.pv_span and self.form and not self._value("gain_unit", None)
+        if not in_percent and (self.op_span or undeclared):
             raise ValueError(
                 'spans only scale a gain in percent: set gain_unit to "percent" or "band", '
-                "or remove pv_span and op_span, and give the loop's tolerance in the units of pv"
+                'or set it to "engineering" and remove op_span'
             )
         if self.integral_unit and not self._value("form", None):
             raise ValueError('add form, "parallel", "standard" or "series", beside integral_unit')
@@ -165,7 +167,7 @@ class ControllerSettings(BaseModel):
             gain_unit=self._value("gain_unit", "engineering"),
             integral_unit=self._value("integral_unit", usual_integral_unit),
             derivative_unit=self._value("derivative_unit", "seconds"),
-            span_ratio=(self.op_span or 1.0) / (self.pv_span or 1.0),
+            span_ratio=self.op_span / self.pv_span if self.op_span and self.pv_span else 1.0,
             signed=self.signed_gains,
             filter_ratio=ratio or 0.0,
             filter_time=self.filter_time or 0.0,

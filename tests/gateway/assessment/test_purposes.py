@@ -68,6 +68,11 @@ def test_a_level_needs_no_span_if_it_is_in_percent(scale, tolerance):
     assert assess_loop(Job("LIC-1", recording)).result.tolerance == tolerance
 
 
+def test_a_span_alone_gives_the_tolerance_and_leaves_the_gains_as_they_are():
+    result = assess(record(controllers=TUNED, count=600), controller={"pv_span": 400})
+    assert (result.tolerance, result.present.controller.proportional) == (4, pytest.approx(1.15))
+
+
 def test_a_slow_loop_with_little_to_do_is_good_unless_it_must_be_tight():
     loop = detuned(FLOW, load=0.2, noise=0.02, log_step=1)
     recording = log(loop, with_steps, samples=12_000)

@@ -131,6 +131,42 @@ def test_a_noisy_meter_does_not_hide_a_shutdown():
     assert assess(Recording(1.0, pv, op, np.full(900, 50.0))).decision.obstacle == "out_of_service"
 
 
+@pytest.mark.parametrize("measured", [False, True], ids=["no position", "position"])
+def test_a_valve_that_has_seized_is_not_good_by_the_time_before(measured):
+    def seize(course):
+        course.faults["band"] = (4000, 300.0)
+        course.load[4000:] -= 12
+
+    recording = log(FLOW, seize)
+    position = recording.op[np.minimum(np.arange(3000), 1999)] if measured else None
+    result = judge(FLOW, replace(recording, position=position))
+    assert fault_of(result).code == ("no_response" if measured else "saturation")
+    assert (result.verdict != "good", result.suggested_step, result.recommendation) == (
+        True,
+        None,
+        None,
+    )
+
+
+def test_a_temperature_that_drops_to_zero_at_once_has_a_failed_transmitter():
+    recording = log(HEATER)
+    recording.pv[2500:], recording.op[2500:] = 0.0, 100.0
+    assert judge(HEATER, recording).decision.finding == "frozen"
+
+
+@pytest.mark.parametrize("first", [0, 2000])
+def test_a_noisy_zero_under_a_setpoint_of_zero_is_a_rest(first):
+    recording, noise = log(FLOW), np.random.default_rng(1).normal(0, 0.15, 3000 - first)
+    recording.sp[first:], recording.pv[first:], recording.op[first:] = (
+        0,
+        noise,
+        np.maximum(-noise, 0),
+    )
+    result = judge(FLOW, recording)
+    assert kinds(result) == {"out_of_service"}
+    assert result.reason.startswith("The process is out of service")
+
+
 def test_moves_by_hand_without_a_mode_tag_are_left_out():
     whole = record(controllers=TUNED, step=0)
     op, pv = whole.op.copy(), whole.pv.copy()

@@ -96,7 +96,8 @@ def by_predictability(duty: Duty, measures: Measures, threshold: float) -> Decis
     shown = harris.best if brisk else harris.overall
     damped = measures.decay.damping > _DAMPED
     if by_kind and damped and shown >= threshold and not slack:
-        return _decision("good", "predictability", duty, measures, harris=shown)
+        upsets = float(harris.overall < threshold)
+        return _decision("good", "predictability", duty, measures, harris=shown, upsets=upsets)
     # A follower's lag shows the speed of its loop directly.
     if by_kind and prompt and damped and harris.overall >= _PROMPT_FOLLOWER:
         return _decision("good", "lag", duty, measures)

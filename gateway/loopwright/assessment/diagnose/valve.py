@@ -59,6 +59,7 @@ _HUNTING = 6  # reversals of a sticking stem, or three periods
 _HELD = 0.5  # of the samples, at which a position that is logged on change repeats itself
 _HARMLESS = 0.005  # of the largest opening: play that a good valve has too
 _FAR = 0.15  # of the largest opening: travel that is beyond any stiction band
+_STILL = 0.02  # of the largest position: its noise
 _NOTHING = 0.05  # of the setpoint: a measurement below it means that the process is off
 _NO_FLOW = 1e-9  # zero but for rounding
 _NEARLY_SHUT = 10  # percent
@@ -118,7 +119,7 @@ def find_valve_fault(
 ) -> ValveFault | None:
     """`sign` is that of the process at the valve, if known. `search` allows the costly tests."""
     segments = _segments(recording, screened)
-    if segments and (fault := _no_response(segments[-1])):
+    if segments and (fault := _no_response(segments[-1]) or _seized(segments[-1])):
         return fault
     if search:
         views = list(_views(segments))
@@ -243,6 +244,23 @@ def _no_response(segment: _Segment) -> ValveFault | None:
         return ValveFault("no_response", travel)
     stuck = np.ptp(segment.position[ramp]) < _FAR * np.abs(segment.position[ramp]).max()
     return ValveFault("no_response", travel, by_position=bool(stuck))
+
+
+def _seized(segment: _Segment) -> ValveFault | None:
+    """The position has stood still under a travelling output, and the error stays on one side.
+
+    A dead position sensor on a sound valve would leave the measurement at its setpoint.
+    """
+    if segment.position is None or segment.sp is None:
+        return None
+    still = (
+        np.abs(segment.position - segment.position[-1]) <= _STILL * np.abs(segment.position).max()
+    )
+    since = still.size - int(np.argmin(np.append(still[::-1], False)))
+    op, error = segment.op[since:], (segment.sp - segment.pv)[-_SHORTEST:]
+    if op.size < _SHORTEST or np.ptp(op) < _FAR * np.abs(op).max() or error.min() < 0 < error.max():
+        return None
+    return ValveFault("no_response", float(np.ptp(op)), by_position=True) if np.ptp(op) else None
 
 
 def _travel_on_seat(recording: Recording) -> float:

@@ -201,13 +201,20 @@ def _findings(
 
 
 def screen(
-    recording: Recording, op_limits: tuple[float, float] | None, filled: Flags | None = None
+    recording: Recording,
+    op_limits: tuple[float, float] | None,
+    filled: Flags | None = None,
+    *,
+    gradual: bool = False,
 ) -> Screened:
-    """Mark the samples that do not count, and why. `filled` comes from `bridged`."""
+    """Mark the samples that do not count, and why. `filled` comes from `bridged`.
+
+    A `gradual` measurement, such as a temperature, cannot fall to nothing at once.
+    """
     signals = [s for s in (recording.op, recording.inner_pv, recording.pv) if s is not None]
     chain = np.array(signals, dtype=float)
     valid = (np.abs(chain) < LARGEST_VALUE).all(axis=0)
-    gaps, stopped = _gaps(chain), out_of_service(recording)
+    gaps, stopped = _gaps(chain), out_of_service(recording, gradual=gradual)
     if recording.running is None:  # a tag is believed even while the signals are bad
         stopped &= valid
     frozen = frozen_samples(recording) & valid & ~stopped

@@ -34,6 +34,7 @@ _RISEN = 0.1  # a share that is clear of noise
 _PARKED = 10  # samples in which the output stands still
 _LONG_STOP = 30  # samples, where the output does not stand still
 _AT_ZERO = 0.02  # of the record's largest value
+_SHUT = 2.0  # percent of opening
 _LEAD_IN = 10  # samples of a rest at zero that are kept, to show what a start begins from
 _UPSET = 4.0  # usual sizes; normal noise passes this once in 16,000 samples
 _CALM = 10  # samples inside that, at the least, which end a start
@@ -130,7 +131,7 @@ def _is_approach(pv: Floats, sp: Floats, run: slice) -> bool:
     return bool(asked and run.stop < pv.size and size[-1] > size[0] and waiting < MOSTLY)
 
 
-def _shut_down(pv: Floats, sp: Floats, op: Floats | None) -> Flags:
+def _shut_down(pv: Floats, sp: Floats, op: Floats | None, *, gradual: bool) -> Flags:
     """Where the measurement has fallen far below its setpoint, and no controller brings it back."""
     stopped = np.zeros(pv.size, dtype=np.bool_)
     fallen = np.abs(pv) < _FALLEN * np.abs(sp)
@@ -140,7 +141,9 @@ def _shut_down(pv: Floats, sp: Floats, op: Floats | None) -> Flags:
         parked = op is not None and bool(_held_runs(op[run], _PARKED))
         nothing = np.abs(pv[run]) < _NOTHING * np.abs(sp[run])
         down = parked or (ran and bool(runs(nothing, _LONG_STOP)))
-        stopped[run] = down and not _is_approach(pv, sp, run)
+        at_once = run.start and abs(pv[run.start - 1]) > (1 - _FALLEN) * abs(sp[run.start])
+        failed = gradual and at_once and not np.ptp(pv[run])  # a transmitter, to its low end
+        stopped[run] = down and not (failed or _is_approach(pv, sp, run))
     return stopped
 
 
@@ -150,11 +153,14 @@ def _at_rest(pv: Floats, sp: Floats | None, op: Floats | None) -> Flags:
     if op is None or not np.isfinite(pv + op).any():
         return resting
     off = op == np.nanmin(op)
+    if sp is not None and np.nanmin(op) == 0 and np.nanmax(op) <= 100:
+        off = op <= _SHUT  # noise on a zero lifts the output a little
     off &= op == 0 if sp is None else sp == 0
     for run in runs(off, _PARKED):
         last = run.stop == pv.size
         left = _FALLEN if sp is None else _AT_ZERO  # a record may end while a drive still coasts
         at_zero = abs(pv[run.stop - 1]) <= left * np.nanmax(np.abs(pv))
+        at_zero |= sp is not None and bool(off.all()) and np.nanmin(op) == 0
         # Without a setpoint, a rest between two runs is a step of a test.
         if at_zero and (sp is not None or (last and np.nanmax(op) > 0)):
             resting[run.start : run.stop - _LEAD_IN * (not last)] = True
@@ -183,7 +189,7 @@ def _with_transients(stopped: Flags, error: Floats) -> Flags:
     return whole
 
 
-def out_of_service(recording: Recording) -> Flags:
+def out_of_service(recording: Recording, *, gradual: bool = False) -> Flags:
     """Where the process is stopped, running down or starting up."""
     pv, sp, op = recording.pv, recording.sp, recording.op
     stopped = np.zeros(pv.size, dtype=np.bool_)
@@ -192,7 +198,7 @@ def out_of_service(recording: Recording) -> Flags:
     if sp is None:
         return stopped | _at_rest(pv, None, op)
     if not _is_step_test(pv, sp, op):
-        stopped = stopped | _shut_down(pv, sp, op)
+        stopped = stopped | _shut_down(pv, sp, op, gradual=gradual)
     # A start from a rest at zero is a setpoint step, which is left in for the model.
     return _with_transients(stopped, sp - pv) | _at_rest(pv, sp, op)
 
