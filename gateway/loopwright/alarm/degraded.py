@@ -8,6 +8,7 @@ from loopwright.alarm.machine import Alarm
 from loopwright.config.supervision import AlarmSettings
 from loopwright.domain.findings import kinds_of
 from loopwright.domain.result import Result
+from loopwright.domain.thresholds import FAR_FROM_USUAL
 from loopwright.domain.triage import (
     fault_of,
     has,
@@ -25,6 +26,7 @@ _FRESH_SHARE = 0.25
 _FEWEST_GOOD, _MOST_GOOD = 3, 12
 # Of the time within tolerance: half the excursions that a good loop may have. Judgement.
 _WELL_WITHIN = 0.975
+_BY_TUNING = ("index", "predictability", "lag", "offset")
 _INDEX_NAMES = {"attainable_index": "attainable index", "harris_index": "Harris index"}
 
 
@@ -49,6 +51,19 @@ def _spacing(result: Result) -> float | None:
     decision = result.decision
     without_index = decision and decision.verdict == "degraded" and decision.basis != "index"
     return min(spacings, default=1.0 if without_index else None)
+
+
+def _is_marginal(result: Result, threshold: float) -> bool:
+    """Whether a loop with a tolerance is merely improvable, which is work to plan and no alarm.
+
+    Its error is then mostly harmless or unavoidable, or a retune might not even lower its size by
+    as much as the threshold asks of the variance.
+    """
+    basis = result.decision.basis if result.decision else None
+    if basis not in _BY_TUNING or (result.symptoms.baseline_ratio or 0.0) >= FAR_FROM_USUAL:
+        return False
+    high = result.attainable_interval[1] if result.attainable_interval else 0.0
+    return (result.performance or 0.0) >= threshold or (basis == "index" and high >= threshold**2)
 
 
 def _at_the_edge(result: Result) -> bool:
@@ -118,7 +133,8 @@ class DegradedRule:
         by_index = held_to_least_variance(result) or not self._by_verdict
         index = _index(result, self._settings.index) if by_index else None
         dead = obstacle_of(result) == "frozen"
-        degraded = result.verdict == "degraded" or dead
+        marginal = not by_index and _is_marginal(result, self._threshold)
+        degraded = (result.verdict == "degraded" and not marginal) or dead
         spacing = _FRESH_SHARE if dead else _spacing(result)
         symptomatic = degraded and spacing is not None
         low = index is not None and index[1] < self._threshold

@@ -133,6 +133,10 @@ RESULTS |= {
     "z": judged("degraded", "predictability", 0.5, now="out_of_service"),
     "u": judged("unknown", "predictability", 0.9, variance=1.0),
     "v": judged("degraded", "stiction", performance=1, findings=RESULTS["s"]["findings"]),
+    "k": judged("degraded", "predictability", 0.93, performance=0.9),
+    "K": judged("degraded", "predictability", performance=0.9, symptoms=Symptoms(baseline_ratio=3)),
+    "j": judged("degraded", "index", 0.7, attainable_index=0.4, attainable_interval=(0.2, 0.6)),
+    "J": judged("degraded", "index", 0.7, **LOW),
     "f": judged("unknown", "obstacle", obstacle="frozen", now="frozen"),
 }
 
@@ -157,6 +161,11 @@ RESULTS |= {
         ("tttuuu", {"variance_rise": 1.6}, "unacknowledged"),
         ("vvvv", {"interval": 1250}, "normal"),
         ("vvvvv", {"interval": 1250}, "unacknowledged"),
+        ("kkkk", {}, "normal"),
+        ("pppkkkk", {}, "unacknowledged"),
+        ("KKK", {}, "unacknowledged"),
+        ("jjjj", {}, "normal"),
+        ("JJJ", {}, "unacknowledged"),
         ("fff", {}, "unacknowledged"),
     ],
 )

@@ -12,6 +12,7 @@ import numpy as np
 from loopwright.assessment.diagnose.duty import Duty
 from loopwright.assessment.diagnose.measures import Measures
 from loopwright.domain.decision import Basis, Decision, Verdict
+from loopwright.domain.thresholds import FAR_FROM_USUAL
 
 # Reset times, in horizons. A tuned loop has twice its dead time times the process gain, which
 # valves and ranges are sized to keep between 0.5 and 2 in percent of span.
@@ -27,7 +28,6 @@ _DAMPED = 0.2  # a damping ratio that leaves a quarter of a swing after one peri
 _IN_BAND = 0.98  # of the time. Judgement: a drum leaves its band more seldom than a regulator
 _TOO_TIGHT = 2.0  # times the gain needed. Judgement: the outflow then moves twice as fast
 _ROOM_LEFT = 0.5  # of the band, so that half the gain would still hold the recorded upsets
-_FAR_FROM_USUAL = 2.0  # times the baseline. Judgement: loads alone vary by less from day to day
 
 
 def _decision(
@@ -108,7 +108,7 @@ def by_predictability(duty: Duty, measures: Measures, threshold: float) -> Decis
 
 def by_baseline(duty: Duty, measures: Measures, ratio: float | None) -> Decision | None:
     """Degraded, if a loop outside its tolerance does far worse than it used to."""
-    if duty.tight or ratio is None or ratio < _FAR_FROM_USUAL or measures.keeps(duty):
+    if duty.tight or ratio is None or ratio < FAR_FROM_USUAL or measures.keeps(duty):
         return None
     return _decision("degraded", "baseline", duty, measures, ratio=ratio).but(
         remedy="look_for_change"
