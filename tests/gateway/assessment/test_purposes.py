@@ -112,6 +112,16 @@ def test_one_change_of_rate_does_not_condemn_a_tuned_loop():
     assert result.verdict != "degraded"
 
 
+def test_gains_for_the_steep_end_of_a_valve_are_not_condemned_at_its_flat_end():
+    def change(course):
+        course.rate[:] = np.interp(np.arange(course.sp.size), [10_000, 14_000], [1.3, 0.5])
+        course.sp[40_000:50_000] += 5
+
+    loop = replace(HEATER, curve=15).tuned()
+    result = judge(loop, log(loop, change), tolerance=0.3)
+    assert (result.attainable_index < 0.5, result.verdict != "degraded") == (True, True)
+
+
 def test_a_follower_is_detected_and_judged_by_its_lag():
     quick, slow = judge(SLAVE), judge(detuned(SLAVE))
     assert (quick.purpose, quick.verdict, slow.verdict) == ("follow", "good", "degraded")

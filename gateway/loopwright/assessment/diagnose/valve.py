@@ -44,6 +44,7 @@ _CONVINCING = 3.0  # where 1 in 300 of the sound training loops is blamed, odd o
 _IF_OSCILLATING = 1.5
 # Steps clear a sound valve: none of 620 simulated ones reached log odds of 1 with them.
 _IF_STEPPED, _FEWEST_STEPS, _MOST_STEPS = 1.5, 3, 30
+_NARROW = 0.4  # of the largest opening
 _AGAINST_POSITION = 7.0  # Judgement: slack can lie beyond the position's sensor, but seldom does
 _WITH_POSITION = 1.0  # Judgement: enough to show that the position strays by no fault of its own
 
@@ -97,7 +98,8 @@ class _Segment:
         moves, error = np.diff(self.sp), np.median(np.abs(self.sp - self.pv))
         steps = moves[np.abs(moves) > 2 * error]
         few = steps.size >= _FEWEST_STEPS and np.count_nonzero(moves) <= _MOST_STEPS
-        return bool(few and steps.min() < 0 < steps.max())
+        narrow = np.ptp(self.op) < _NARROW * np.abs(self.op).max()  # or a curve might mislead
+        return bool(few and narrow and steps.min() < 0 < steps.max())
 
     def latest(self, zoom: int) -> "_Segment":
         """As much of the end as is searched at once, in means over `zoom` samples."""
