@@ -10,6 +10,11 @@ Kind = Literal["flow", "pressure", "level", "temperature", "analysis", "other"]
 Purpose = Literal["regulate", "tight", "follow", "surge"]
 
 
+def is_tight(purpose: Purpose | None, tolerance: float | None) -> bool:
+    """Whether a loop is held to least variance, by its purpose or for want of a tolerance."""
+    return purpose == "tight" or (tolerance is None and purpose != "surge")
+
+
 class _Settings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 

@@ -189,8 +189,8 @@ def _is_driven(recording: Recording, screened: Screened, measures: Measures) -> 
     return asked is not None and math.isclose(asked.period, period, rel_tol=_SAME_PERIOD)
 
 
-def _longest(parts: list[slice], count: int = 1) -> list[slice]:
-    return sorted(parts, key=lambda part: part.start - part.stop)[:count]
+def _longest(parts: list[slice]) -> list[slice]:
+    return sorted(parts, key=lambda part: part.start - part.stop)[:1]
 
 
 def _oscillation(

@@ -10,7 +10,7 @@ import numpy as np
 
 from loopwright.assessment.signals.screen import Screened
 from loopwright.domain.job import Job
-from loopwright.domain.settings import Kind, Purpose
+from loopwright.domain.settings import Kind, Purpose, is_tight
 
 # The measured variable, a modifier such as the D of a differential, and a controller's letters.
 _ISA_TAG = re.compile(r"(?<![A-Z])([FPLTA])[DFQ]?[IR]{0,2}(?:C(?:A|AS|S|V)?|[IT])[-_ .]?\d")
@@ -54,7 +54,7 @@ class Duty:
     @property
     def tight(self) -> bool:
         """Whether the loop is held to least variance, whatever its size."""
-        return self.purpose == "tight" or (self.tolerance is None and self.purpose != "surge")
+        return is_tight(self.purpose, self.tolerance)
 
 
 def kind_of(name: str) -> Kind:

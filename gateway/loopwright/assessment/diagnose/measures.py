@@ -6,6 +6,7 @@ their horizon. Errors are in the measurement's units, and times in seconds.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -62,7 +63,7 @@ class Measures:
     excess_gain: float | None
     """A surge drum's gain, over that which its band needs."""
 
-    @property
+    @cached_property
     def _sizes(self) -> Floats:
         return np.abs(np.concatenate(self.errors))
 
@@ -214,7 +215,7 @@ def measure(job: Job, screened: Screened, current: CurrentTuning, duty: Duty) ->
         harris=harris,
         lingering=lingering,
         longest_dead_time=(longest or 0) * step,
-        next_sample=extended_harris(errors, 1),
+        next_sample=harris if horizon == 1 else extended_harris(errors, 1),
         idle=sign and idle_index([(sign * op, pv) for op, pv in pairs], decay.half_life),
         lag=lag and lag * step,
         reset_time=reset_time,
