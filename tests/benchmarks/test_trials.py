@@ -2,11 +2,14 @@
 
 import json
 import statistics
+from types import SimpleNamespace
 
 import pytest
 
+from loopwright.assessment import pipeline
 from tests.benchmarks.frozen import MISLEADING, SMALL_RUN
-from tests.benchmarks.trials import main, run_trial, run_trials
+from tests.benchmarks.trial_cases import draw_case
+from tests.benchmarks.trials import main, run_names, run_trial, run_trials
 
 
 @pytest.fixture(scope="module")
@@ -49,3 +52,14 @@ def test_the_program_says_how_a_trial_is_named(name, capsys):
     with pytest.raises(SystemExit):
         main(["--case", name])
     assert "not a kind and a seed" in capsys.readouterr().err
+
+
+def test_advice_that_raises_a_safe_loops_error_fails_the_run(monkeypatch, capsys):
+    case = next(c for c in map(draw_case, run_names(9, 7, "first-order")) if c.tuning == "good")
+    tags = case.faceplate.tags([controller.scaled(0.1) for controller in case.controllers])
+    advice = SimpleNamespace(gains=tuple(tags.values()), controller=SimpleNamespace(**tags))
+    result = pipeline.assess_loop(case.job).result.model_copy(update={"recommendation": advice})
+    monkeypatch.setattr(pipeline, "warm_up", lambda: None)
+    monkeypatch.setattr(pipeline, "assess_loop", lambda job: SimpleNamespace(result=result))
+    assert main(["--case", str(case.name)]) == 1
+    assert "- Harmful, error times" in capsys.readouterr().out
