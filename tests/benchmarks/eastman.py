@@ -21,7 +21,7 @@ from loopwright.domain.recording import Recording
 from loopwright.domain.settings import AssessmentSettings
 from tests.benchmarks import eastman_plant
 from tests.benchmarks.eastman_plant import HOUR, LOOPS, SCAN, Shutdown, run_plant
-from tests.benchmarks.trial_physical import offsets_of, suggested_test
+from tests.benchmarks.trial_physical import offsets_of
 
 NEAR, SPOILT = 1.2, 1.5  # times the error of the published tuning
 SAMPLES = 4000
@@ -177,7 +177,7 @@ def follow(case, seed, folder=None, tight=False):
 
     try:
         result = assess()
-        if (test := suggested_test(result)) is not None:
+        if (test := result.suggested_test) is not None:
             outcome.test = max(abs(offset) for _, offset in test.moves), test.duration
             result = assess(test)
     except Shutdown as error:

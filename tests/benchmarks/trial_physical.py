@@ -6,7 +6,6 @@ Signals are in percent of span and time is in scans, until they are logged.
 import itertools
 import math
 from dataclasses import dataclass, field, replace
-from types import SimpleNamespace
 from typing import NamedTuple
 
 import numba
@@ -287,21 +286,6 @@ class PhysicalCase:
             further["feedforward"] = fed[every].round(3)
         recording = Recording(step, pv, run.op[every].round(3), sp, start=1.7e9, **further)
         return run, Job(self.tag, recording, self.settings)
-
-
-def suggested_test(result):
-    """The setpoint moves that a result asks for, or None."""
-    if hasattr(result, "suggested_test"):
-        return result.suggested_test
-    return _steps_for_want_of_a_test(result)
-
-
-def _steps_for_want_of_a_test(result):
-    if not result.suggested_step:
-        return None
-    hold, size = result.samples * result.sample_time / 12, result.suggested_step
-    moves = tuple((hold * n, size * sign) for n, sign in enumerate((1, -1, 1, 0)))
-    return SimpleNamespace(id="steps", duration=4 * hold, moves=moves)
 
 
 def offsets_of(test, count, scan):

@@ -28,7 +28,6 @@ from tests.benchmarks.trial_physical import (
     PHYSICAL,
     draw_physical,
     physical_names,
-    suggested_test,
     worst_ms,
 )
 from tests.benchmarks.trial_tunings import least_variance
@@ -210,7 +209,7 @@ def follow(case, assess, trial):
     run, job = case.record()
     result = assess(job)
     judge_physical(case, run, result, trial)
-    if (test := suggested_test(result)) is not None:
+    if (test := result.suggested_test) is not None:
         trial.test = max(abs(offset) for _, offset in test.moves), test.duration
         trial.before_test = trial.verdict, trial.withheld
         run, job = case.record(test)

@@ -17,13 +17,16 @@ from loopwright.assessment.advise.recommend import (
     pareto_front,
     recommend,
 )
+from loopwright.assessment.advise.test_plan import plan_test
 from loopwright.assessment.curves.drawing import draw
 from loopwright.assessment.decide.verdict import decide, is_trusted
-from loopwright.assessment.diagnose.diagnosis import diagnose
+from loopwright.assessment.diagnose.diagnosis import Diagnosis, diagnose
 from loopwright.assessment.diagnose.duty import kind_of
 from loopwright.assessment.model import warm_start
 from loopwright.assessment.model.memory import Memory, recall
 from loopwright.assessment.model.modelling import Modeller, enough
+from loopwright.assessment.model.operating_range import varying_gain
+from loopwright.assessment.model.proof import prove
 from loopwright.assessment.model.study import Study
 from loopwright.assessment.model.summary import finite, gain_set
 from loopwright.assessment.model.warm_start import WarmStart
@@ -41,11 +44,11 @@ from loopwright.assessment.signals.segments import (
     fitted_segments,
     informative_segments,
 )
-from loopwright.domain.decision import step_advice
+from loopwright.domain.decision import Decision, step_advice
 from loopwright.domain.findings import Finding
 from loopwright.domain.job import Job, Outcome
 from loopwright.domain.recording import Recording
-from loopwright.domain.result import Result
+from loopwright.domain.result import Proof, Result
 from loopwright.domain.triage import concluded
 from loopwright.errors import InputError
 from loopwright_models.arrays import Flags
@@ -116,24 +119,25 @@ def _assess(job: Job, cascade: bool) -> Outcome:
 
     known = current.controllers is not None
     decided = decide(job, screened, error, diagnosis, trusted, tuning_known=known)
-    verdict, step = decided.decision.verdict, decided.step
-    advice = Advice(withheld=needs_no_gains(job, decided.decision, diagnosis, trusted))
-    if trusted and not advice.withheld:
-        advice = recommend(
-            trusted, verdict, memory.offer, duty.kind, oscillating=bool(diagnosis.oscillation)
-        )
+    decision, verdict = decided.decision, decided.decision.verdict
+    advice = _advice(job, decision, diagnosis, study, trusted, memory)
+    test = plan_test(job, screened, current, diagnosis, trusted) if decided.testable else None
     findings = [*diagnosis.findings, *decided.findings]
     findings += [] if diagnosis.rate_needed else current.findings  # such a log cannot check tags
     findings += [*(study.findings if study else ()), *screened.findings]
+    if trusted and not diagnosis.has("nonlinear"):
+        findings += varying_gain(trusted.summary, recording.units.suffix("op"))
     in_service = decided.decision.obstacle != "out_of_service"
     if not in_service or decided.decision.basis in ("bang_bang", "switched"):
         findings = [each for each in findings if each.kind != "saturation"]  # it blames the valve
     if measures and measures.keeps(duty):
         findings = [each for each in findings if each.kind != "offset"]  # it does no harm
-    if verdict == "good" or (verdict == "degraded" and advice.recommendation):
-        step = None
-    if step:
-        remedy = step_advice(step, recording.units.known("pv"))
+    step = max(abs(offset) for _, offset in test.moves) if test else None
+    if test and step:
+        planned = {"step": step, "duration": test.duration}
+        if decision.remedy == "step":
+            decision = decision.but(figures=decision.figures | planned)
+        remedy = step_advice(planned, recording.units.known("pv"))
         detail = f"The data say too little about the process: {remedy}."
         findings.append(Finding(kind="low_excitation", detail=detail))
 
@@ -147,6 +151,8 @@ def _assess(job: Job, cascade: bool) -> Outcome:
         reason="",
         variance=finite(error.variance) if error else None,
         suggested_step=step,
+        suggested_test=test,
+        proof=_proof(recording, trusted),
         recommendation=advice.recommendation,
         findings=tuple(findings),
         symptoms=diagnosis.symptoms.model_copy(
@@ -160,7 +166,7 @@ def _assess(job: Job, cascade: bool) -> Outcome:
         **_current_fields(job, current, trusted),
         **(study.index_fields() if study and decided.indices else {}),
     )
-    result = concluded(result, decided.decision.but(withheld=advice.withheld))
+    result = concluded(result, decision.but(withheld=advice.withheld))
     period = diagnosis.oscillation.period if diagnosis.oscillation else None
     plots = draw(recording, screened, trusted, advice.gains, period) if job.with_plots else None
     pareto = pareto_front(trusted) if job.with_front and trusted else ()
@@ -170,9 +176,47 @@ def _assess(job: Job, cascade: bool) -> Outcome:
         memory = _renewed(memory, recording, screened, trusted)
     if verdict == "good" and measures and result.time:
         memory = memory.with_good_window(recording.start, result.time.timestamp(), measures.typical)
-    sound = diagnosis.symptoms.stiction_size is None
+    sound = diagnosis.symptoms.stiction_size is None and not diagnosis.valve_in_doubt
     handed_on = replace(warm, valve_sound=sound).to_bytes() if warm else None
     return Outcome(result, replace(memory, offer=advice.offer).to_bytes(), plots, pareto, handed_on)
+
+
+def _advice(
+    job: Job,
+    decision: Decision,
+    diagnosis: Diagnosis,
+    study: Study | None,
+    trusted: Study | None,
+    memory: Memory,
+) -> Advice:
+    if withheld := needs_no_gains(job, decision, diagnosis, trusted):
+        return Advice(withheld=withheld)
+    if trusted:
+        return recommend(trusted, decision.verdict, memory.offer, diagnosis)
+    if study is None:
+        return Advice(withheld="no_data")
+    return Advice(
+        withheld="unexplained_output" if diagnosis.unexplained else study.modelled.unproven
+    )
+
+
+def _proof(recording: Recording, study: Study | None) -> Proof | None:
+    if study is None or not study.proven:
+        return None
+    if (proven := study.modelled.proven) is None:
+        return Proof(source="model_file")
+    first, last = (_moment(time) if recording.start else None for time in proven.times.tolist())
+    end = (recording.start or 0.0) + recording.sample_time * (recording.pv.size - 1)
+    return Proof(
+        source=proven.source,
+        first_move=first,
+        last_move=last,
+        age=end - proven.times[-1],
+        moves=proven.moves,
+        output_range=proven.tested,
+        periods=tuple(proven.periods.tolist()) if np.isfinite(proven.periods).all() else None,
+        evidence=proven.evidence,
+    )
 
 
 def _study(
@@ -196,6 +240,8 @@ def _study(
     modelled = (
         modeller.loaded(job.model, segments) if job.model else modeller.identified(segments, kept)
     )
+    if modelled.loaded is None:
+        modelled = prove(job, screened, modeller, modelled, segments, kept)
     warm = warm_start.begin(job, screened, current, modelled, segments)
     return Study(job, screened, current, modelled, warm.cache if warm else Cache()), warm
 
@@ -212,15 +258,18 @@ def _current_fields(job: Job, current: CurrentTuning, study: Study | None) -> di
 def _end_of(recording: Recording) -> datetime | None:
     if recording.start is None:
         return None
-    end = recording.start + recording.sample_time * max(recording.pv.size - 1, 0)
-    return datetime.fromtimestamp(end, UTC) if 0 <= end < _LAST_TIME else None
+    return _moment(recording.start + recording.sample_time * max(recording.pv.size - 1, 0))
+
+
+def _moment(time: float) -> datetime | None:
+    return datetime.fromtimestamp(time, UTC) if 0 <= time < _LAST_TIME else None
 
 
 def _renewed(memory: Memory, recording: Recording, screened: Screened, study: Study) -> Memory:
     """Add the window's deliberate moves to the memory, and drop what preceded a plant change."""
     span, changed_at = study.response_span, study.modelled.changed_at
     noise = study.error.variance**0.5 if study.error else 0.0
-    moved = deliberate_moves(recording, screened, noise, span)
+    moved = deliberate_moves(recording, screened, noise, span, proven=study.proven)
     fresh = informative_segments(recording, screened, study.current.lag, moved, span)
     if changed_at is not None:
         memory = replace(memory, segments=())

@@ -119,6 +119,7 @@ class ControllerSettings(BaseModel):
     d_weight: _Fraction | None = None
     scan: _Positive | None = None
     op_limits: Annotated[tuple[float, float], AfterValidator(_ascending)] | None = None
+    sp_limits: Annotated[tuple[float, float], AfterValidator(_ascending)] | None = None
     proportional_limits: _Limits | None = None
     integral_limits: _Limits | None = None
     derivative_limits: _Limits | None = None

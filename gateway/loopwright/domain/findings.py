@@ -93,6 +93,7 @@ _ROWS = (
     FindingKind("oscillation", "Oscillation", alarm_spacing=1.0),
     FindingKind("shared_cycle", "Shared oscillation"),
     FindingKind("offset", "Offset", "check the integral action"),
+    FindingKind("unexplained_output", "Output not the PID's alone", "record the feedforward"),
     FindingKind("model_mismatch", "Model file in doubt", "check the model file"),
     FindingKind(
         "frozen",
@@ -111,7 +112,7 @@ _ROWS = (
     ),
     FindingKind("valve_travel", "Valve wear", "filter the measurement"),
     FindingKind("quantised", "Coarse measurement", "record more digits"),
-    FindingKind("nonlinear", "Curved valve"),
+    FindingKind("nonlinear", "Gain varies with opening"),
     FindingKind("plant_changed", "Process changed", "look for what changed"),
     FindingKind("out_of_service", "Out of service", remark=True),
     FindingKind("manual", "Out of normal mode", remark=True),

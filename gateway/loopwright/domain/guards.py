@@ -7,20 +7,16 @@ result. `python -m tests.benchmarks.trials --without CODE` shows what one of the
 import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from typing import Literal
 
 from loopwright.domain.thresholds import (
-    AMPLE_LOG_BF,
-    FIRM_LOG_BF,
-    GUESSWORK_SPREAD,
     MOSTLY,
-    SUSPECT_SPREAD,
 )
 
 RETRY = "if an upset was to blame, an engineer can lift this with the command retry"
-_TOO_LITTLE = "the data say too little about the process"
+Unproven = Literal["unexcited", "weak_response", "no_model_fits"]
 
 # All of these are judgement.
-_NO_DEAD_TIME = 0.5  # samples; less rounds to none
 _LEAST_EXCESS = 1.3  # of the measured variance; a sound fit misses it by less
 _STANDARD_ERRORS = 4.0  # of the measured variance; chance all but never reaches so far
 _MUST_RING = 12.0  # an Ms at which the oscillation could not be overlooked
@@ -44,16 +40,11 @@ class Facts:
     current_ms: float = 0.0
     """The median peak sensitivity of the current tuning; 0 where it is not known."""
 
-    modelled: bool = True
-    """The data determine a model."""
-    excited: bool = True
-    """Somebody moved the setpoint, or the output in manual, now or in a kept segment."""
-    plant_changed: bool = False
-    dead_time: float = math.inf
-    """In samples, of a fitted model."""
-    log_bayes_factor: float = math.inf
-    spread: float = 1.0
-    """The factor between the ends of the ultimate gain's 90 % interval."""
+    unexplained: bool = False
+    """No PID law explains the output, from which the model was identified."""
+    valve_in_doubt: bool = False
+
+    unproven: Unproven | None = None
     settled: bool = True
     """A setpoint step would add little."""
     misses_a_failure: bool = False
@@ -69,11 +60,6 @@ class Facts:
     promised: float | None = None
     """The variance with the advised gains, once those have been found."""
 
-    @property
-    def beyond_doubt(self) -> bool:
-        """Whether the model could hardly be better proven."""
-        return self.settled and self.log_bayes_factor > AMPLE_LOG_BF
-
 
 @dataclass(frozen=True)
 class Guard:
@@ -85,12 +71,6 @@ class Guard:
     applies: Callable[[Facts], bool]
 
 
-def _unexcited(facts: Facts) -> bool:
-    suspect = facts.plant_changed or facts.dead_time < _NO_DEAD_TIME
-    unproven = suspect and facts.log_bayes_factor < AMPLE_LOG_BF
-    return not facts.excited and (facts.spread > SUSPECT_SPREAD or unproven)
-
-
 def _overpredicts(facts: Facts) -> bool:
     excess = max(_LEAST_EXCESS, math.exp(_STANDARD_ERRORS * facts.relative_error))
     return facts.least_expected > facts.variance * excess
@@ -98,7 +78,7 @@ def _overpredicts(facts: Facts) -> bool:
 
 def _little_to_gain(facts: Facts) -> bool:
     likely_good = not facts.degraded and facts.index_margin > -_NEARLY_GOOD
-    return likely_good and not (facts.beyond_doubt or facts.low_robustness)
+    return likely_good and not (facts.settled or facts.low_robustness)
 
 
 def _no_clear_gain(facts: Facts) -> bool:
@@ -127,23 +107,34 @@ _ROWS = (
         lambda facts: facts.frozen,
     ),
     Guard(
+        "unexplained_output",
+        "no PID law explains the output",
+        "What else moves the output would go on doing so, and the gains may not be those that act.",
+        lambda facts: facts.unexplained,
+    ),
+    Guard(
         "unexcited",
-        _TOO_LITTLE,
-        "Disturbances alone show the process only as far as their model is right. A fit without "
-        "dead time may be the controller's inverse, and a change of plant may be imagined.",
-        _unexcited,
+        "nothing from outside the loop has moved it to prove a model",
+        "Under feedback, disturbances show the process only as far as their assumed form is right.",
+        lambda facts: facts.unproven == "unexcited",
     ),
     Guard(
-        "uncertain_model",
-        _TOO_LITTLE,
-        "The ultimate gain is less certain than any gain margin allows for.",
-        lambda facts: facts.spread > GUESSWORK_SPREAD and facts.log_bayes_factor < FIRM_LOG_BF / 2,
+        "weak_response",
+        "the response to the moves so far is too weak to prove a model",
+        "The fit would rest on the disturbances after all.",
+        lambda facts: facts.unproven == "weak_response",
     ),
     Guard(
-        "no_model",
-        _TOO_LITTLE,
-        "Gains would be tuned on a fit that may show something else than the process.",
-        lambda facts: not facts.modelled,
+        "no_model_fits",
+        "no model fits the response; the process may be unstable, or far from linear",
+        "Gains that are safe on a stable, linear process may not be safe on this one.",
+        lambda facts: facts.unproven == "no_model_fits",
+    ),
+    Guard(
+        "doubtful_valve",
+        "the valve may have slack; check it first",
+        "A model that is fitted through slack has too little gain and too much lag.",
+        lambda facts: facts.valve_in_doubt,
     ),
     Guard(
         "overpredicts",
@@ -173,7 +164,7 @@ _ROWS = (
         "unexplained_oscillation",
         "an oscillation that the gains do not explain leaves the model in doubt",
         "If the model is wrong and the loop does ring, any more gain makes it unstable.",
-        lambda facts: facts.oscillating and not (facts.beyond_doubt or facts.low_robustness),
+        lambda facts: facts.oscillating and not (facts.settled or facts.low_robustness),
     ),
     Guard(
         "tuning_unknown",

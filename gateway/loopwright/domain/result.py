@@ -10,6 +10,7 @@ from loopwright.domain.findings import Finding
 from loopwright.domain.settings import Kind, Purpose
 
 Interval = tuple[float, float]
+ProofSource = Literal["setpoint", "master", "output", "switching", "model_file"]
 
 
 class _Part(BaseModel):
@@ -41,6 +42,8 @@ class GainSet(_Part):
     phase_margin: float | None = None
     delay_margin: float | None = None
     valve_travel: float | None = None
+    load_iae: float | None = None
+    """IAE after a unit step of a load that enters at the valve."""
 
 
 class MultiStage(_Part):
@@ -77,6 +80,8 @@ class Recommendation(GainSet):
     """Where these gains are only the first of `steps` changes: where those lead."""
     steps: int = 1
     writes: WritePlan | None = None
+    output_range: Interval | None = None
+    """The range of the output over which these gains are safe."""
 
 
 class StageSummary(_Part):
@@ -90,6 +95,19 @@ class StageSummary(_Part):
     disturbance: dict[str, Any] | None = None
 
 
+class LocalModel(_Part):
+    """The process at the valve, at one opening. `relative_error` is that of `relative_gain`."""
+
+    opening: float
+    gain: float | None
+    time_constant: float | None
+    dead_time: float
+    slope: float
+    relative_gain: float
+    """Over that of the loop's model, at the frequencies that decide a tuning."""
+    relative_error: float
+
+
 class ModelSummary(StageSummary):
     """The model that a result rests on. Its sample time is longer where data were decimated."""
 
@@ -100,6 +118,34 @@ class ModelSummary(StageSummary):
     gain_interval: Interval | None = None
     time_constant_interval: Interval | None = None
     dead_time_interval: Interval | None = None
+    slope_interval: Interval | None = None
+    by_opening: tuple[LocalModel, ...] = ()
+
+
+class Proof(_Part):
+    """What proved the model. For a model file, only the source is known."""
+
+    source: ProofSource
+    first_move: datetime | None = None
+    last_move: datetime | None = None
+    age: float | None = None
+    """Seconds from the last move to the end of the record."""
+    moves: int | None = None
+    output_range: Interval | None = None
+    """The openings at which the response was seen."""
+    periods: Interval | None = None
+    """The shortest and the longest period, in seconds, at which it was seen."""
+    evidence: float | None = None
+    """The log odds with which the model predicts unseen data, against no response at all."""
+
+
+class SuggestedTest(_Part):
+    """Setpoint moves that should prove the model. Times are seconds."""
+
+    id: str
+    duration: float
+    moves: tuple[tuple[float, float], ...]
+    """Pairs of the time from the start and the offset, which is held until the next."""
 
 
 class Symptoms(_Part):
@@ -170,3 +216,6 @@ class Result(_Part):
     """None if none was given, and none follows from a span."""
     performance: float | None = None
     """From 0 to 1, against the benchmark of the loop's purpose. It needs no model."""
+    proof: Proof | None = None
+    suggested_test: SuggestedTest | None = None
+    """`suggested_step` is its largest offset."""

@@ -47,6 +47,8 @@ def make_offer(
     advice = result.recommendation
     if advice is None:
         return "the latest assessment recommends no change"
+    if result.purpose == "surge":
+        return "a probation would undo looser gains on a surge drum, so enter them by hand"
     if result.gains_source != "tags":
         return "the gain tags have no usable values, so a change could not be undone"
     if not (before.variance or before.mean_square):

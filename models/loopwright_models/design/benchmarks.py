@@ -107,12 +107,16 @@ def benchmarks(
     max_ms: float,
     max_travel: float | None,
     seed: int,
+    *,
+    derivative: bool = True,
 ) -> Benchmarks:
     """MV, MOV and the least variance of a safe controller, on each model taken as the truth.
 
     In their own coordinates the models' best gains lie close, so searches start at the first's.
+    Without `derivative`, the safe controller has none, whatever MOV's has.
     """
     rows, unrestricted, limit = [], _unrestricted(structure), np.array([max_ms])
+    structure = replace(structure, derivative=structure.derivative and derivative)
     safe_point = free_point = None
     for at, model in enumerate(together.models):
         evaluator = together.only(at, structure)

@@ -11,7 +11,7 @@ switching between two tunings.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -41,7 +41,8 @@ class Figures:
     `iae`, `overshoot` (a fraction) and `settling_time` (to 2 %) follow a unit setpoint step.
     `ms` and the margins are the worse of a cascade's two loops; `gain_margin` is a factor and
     `phase_margin` is in degrees. `valve_travel` is the root mean square move of the output from one
-    sample to the next. It and `variance` are None without a disturbance model.
+    sample to the next. It and `variance` are None without a disturbance model. `load_iae`
+    follows a unit step of a load at the valve.
     """
 
     variance: float | None
@@ -53,6 +54,7 @@ class Figures:
     phase_margin: float | None = None
     delay_margin: float | None = None
     valve_travel: float | None = None
+    load_iae: float | None = None
 
 
 def _crossings(level: Floats, values: Floats, admitted: Floats | bool = True) -> Floats:
@@ -155,7 +157,9 @@ class ClosedLoop:
         gain, phase, delay = (float(value) for value in np.min(margins, axis=0))
         travel = float(measured.travel[0]) if disturbed else None
         delay *= self._model.sample_time
-        return Figures(variance, iae, ms, *self._settling(), gain, phase, delay, travel)
+        loaded = Evaluator([self._model], replace(self._structure, at_valve=True), THOROUGH)
+        load_iae = float(loaded.measure(self._controllers).iae[0])
+        return Figures(variance, iae, ms, *self._settling(), gain, phase, delay, travel, load_iae)
 
 
 def closed_loops(

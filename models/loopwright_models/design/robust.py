@@ -18,17 +18,19 @@ import numpy as np
 from loopwright_models.arrays import Floats
 from loopwright_models.cache import Cache
 from loopwright_models.control.forms import ControllerForm
-from loopwright_models.control.pid import Controllers
+from loopwright_models.control.pid import Controllers, Pid
 from loopwright_models.design.gain_change import UNSTABLE, candidates, spectral_radius, within
-from loopwright_models.design.tuning import Tuner, safe_limits
+from loopwright_models.design.tuning import NoSafeGainsError, Tuner, safe_limits
 from loopwright_models.identify.ensemble import Ensemble
-from loopwright_models.search.evaluator import BRISK, Evaluator, Structure
+from loopwright_models.plant.model import Model
+from loopwright_models.search.evaluator import BRISK, Evaluator, Limits, Structure
 
 # How far Ms - 1 may exceed its limit on the posterior samples and on the stressed models: with the
 # limit at 1.8, to 2.0 and 2.2. The wider the models spread, the further these push the gains back.
 # Judgement: performance on the likeliest plant against margin on the less likely ones.
 _POSTERIOR_ALLOWANCE = 1.25
 _STRESS_ALLOWANCE = 1.5
+_SLAVE_SHARE = 0.9  # of the allowed Ms - 1. Judgement: leaves room for rounding the settings
 _SCORED = 6  # models in the objective's mean. Judgement: its scatter against the search's time
 # How far earlier gains may fall short. Judgement: with less room, each new draw of the ensemble
 # would replace an offer; with more, a stale one would stay.
@@ -72,12 +74,40 @@ class RobustTuner:
             self._evaluator, limits, seed, min(_SCORED, 1 + len(ensemble.posterior_samples))
         )
         self._forms, self._limits, self._central = forms, limits, ensemble.central
+        self._structure, self._seed = structure, seed
 
     def best(self, weight: float) -> tuple[Controllers, float]:
         """The gains for a weight, and its rho. Raises NoSafeGainsError if none are safe."""
         return self._cache.answer(("best", weight, self._terms), partial(self._search, weight))
 
+    def _slave(self) -> Pid:
+        """A cascade's inner controller, tuned on its own stage for loads at the valve."""
+        models = [Model(each.sample_time, each.stages[-1]) for each in self._evaluator.models]
+        structure = Structure(self._structure.algorithms[::-1], derivative=False, at_valve=True)
+        evaluator = Evaluator(models, structure, BRISK)
+        max_ms = 1 + (self._limits.max_ms - 1) * _SLAVE_SHARE
+        if self._structure.inner_integral:
+            tuner = Tuner(evaluator, Limits(max_ms), self._seed, self._tuner.scored)
+            return tuner.best(1.0, tuner.rho(0.5))[0]
+        # The formulae need an integrator; one this slow changes nothing else.
+        for kp in evaluator.space.scales[0] * np.geomspace(1.0, 0.05, 80):
+            if (
+                evaluator.measure((Pid(kp, 1e-6 * kp / models[0].sample_time),)).ms <= max_ms
+            ).all():
+                break
+        return Pid(float(kp))
+
     def _search(self, weight: float) -> tuple[Controllers, float]:
+        if self._central.inner is None:
+            return self._best_enterable(weight)
+        try:
+            self._tuner.inner = self._cache.answer(("slave", self._terms), self._slave)
+            return self._best_enterable(weight)
+        except NoSafeGainsError:  # such a slave may leave no valve travel for the master
+            self._tuner.inner = None
+            return self._best_enterable(weight)
+
+    def _best_enterable(self, weight: float) -> tuple[Controllers, float]:
         rho = self._tuner.rho(weight)
         return self._tuner.best_enterable(self._forms, rho), rho
 
@@ -94,6 +124,10 @@ class RobustTuner:
         excess = then.ms / self._limits.max_ms
         usual = max(excess[0], np.quantile(excess, 0.9, method="lower"))
         return bool(usual <= _SCATTER and self._tuner.allows(then, slack=_WORST_SCATTER))
+
+    def is_robust(self, controllers: Controllers) -> bool:
+        """Whether gains meet the limits on Ms, whatever else they do."""
+        return bool((self._evaluator.measure(controllers).ms <= self._limits.max_ms).all())
 
     def worst_ms(self, controllers: Controllers) -> float:
         """The highest Ms on any model."""

@@ -19,7 +19,7 @@ import numpy as np
 
 from loopwright_models.arrays import Floats
 from loopwright_models.control.forms import ControllerForm
-from loopwright_models.control.pid import Algorithm, Controllers, to_k_gains
+from loopwright_models.control.pid import Algorithm, Controllers, Pid, to_k_gains
 from loopwright_models.design.closed_loop import ClosedLoop, Figures
 from loopwright_models.plant.model import Model, require_disturbances
 from loopwright_models.search.evaluator import THOROUGH, Evaluator, Limits, Measured, Structure
@@ -64,6 +64,8 @@ class Tuner:
         """Where to start, if a search like the next one has ended there."""
         self.point: list[float] | None = None
         """Where the last search ended."""
+        self.inner: Pid | None = None
+        """A cascade's slave, if it has been tuned first."""
 
     def allows(self, measured: Measured, slack: float = 1.0) -> bool:
         """Whether figures from this evaluator meet the limits, widened by the factor `slack`."""
@@ -96,6 +98,7 @@ class Tuner:
                 scored=self.scored,
                 seed=self._seed,
                 near=self.near,
+                inner=self.inner,
             )
             if self.allows(self.evaluator.measure(found), slack=1 + self.evaluator.effort.stop):
                 self.point = point
@@ -112,7 +115,9 @@ class Tuner:
             return self.best(1.0, rho)
         for room in _ROOM_FOR_ROUNDING:
             limits = Limits(1 + (self.limits.max_ms - 1) * room, self.limits.max_travel * room)
-            exact = Tuner(self.evaluator, limits, self._seed, self.scored).best(1.0, rho)
+            tuner = Tuner(self.evaluator, limits, self._seed, self.scored)
+            tuner.inner = self.inner
+            exact = tuner.best(1.0, rho)
             choices = [form.enterable(pid) for form, pid in zip(forms, exact, strict=False)]
             for rounded in itertools.product(*choices):
                 # The form has checked its own limits; the rules of thumb need not hold to a digit.

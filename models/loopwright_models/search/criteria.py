@@ -47,10 +47,11 @@ _TERMS = np.array(
         *((t.DENOMINATOR, t.A1A2, t.R1R2), (t.DENOMINATOR, t.A1B2, t.R1S2)),
         (t.DENOMINATOR, t.B1B2, t.S1T2),
         *((t.DENOMINATOR, t.A2, t.R2), (t.DENOMINATOR, t.B2, t.S2)),
+        (t.OUTPUT_1, t.B1B2, t.R1R2),
     ]
 )
 _WITH_TRAVEL, _DISTURBED = (0, 12), (5, 12)
-_TRACKING, _LOOP, _INNER_LOOP = (12, 16), (13, 16), (16, 18)
+_TRACKING, _LOOP, _INNER_LOOP, _LOAD = (12, 16), (13, 16), (16, 18), (18, 19)
 
 _OUTER, _INNER, _SIZE, _VALUES, _INNER_VALUES = 0, 2, 2, 4, 5  # places in a row of `curves`
 # Times the squared distance from -1 that matters. Judgement: a wider margin costs time, and a
@@ -157,16 +158,18 @@ def stable(problem: t.Problem, model: int) -> Lanes:
 
 @kernel
 def iae(problem: t.Problem, model: int, ceiling: Lanes) -> Lanes:
-    """The sum of |error| after a unit setpoint step, or any value from `ceiling` up.
+    """The sum of |error| after a unit step of setpoint or load, or any value from `ceiling` up.
 
     The sum of the error itself is known exactly, so a slow tail of one sign need not be simulated.
     An unstable loop needs a ceiling of 0.
     """
     size, work = _combine(problem, model, _TRACKING), problem.work
+    if problem.at_valve:
+        _combine(problem, model, _LOAD)
     den, num = row(work, t.DENOMINATOR), row(work, t.OUTPUT_1)
     running = num_sum = den_sum = total = last_decay = was_steady = spread(0.0)
     for i in range(size):  # dividing by 1 - q^-1 makes the step an impulse
-        num[i] = running = running + den[i] - num[i]
+        num[i] = running = running + (num[i] if problem.at_valve else den[i] - num[i])
         num_sum, den_sum = num_sum + running, den_sum + den[i]
     rest, going = num_sum / den_sum, ceiling > 0
     for start in range(0, max(_MAX_STEP_RESPONSE, 100 * size), 2 * size):

@@ -38,6 +38,8 @@ class Structure:
     algorithms: tuple[Algorithm, ...] = (Algorithm(), Algorithm())
     derivative: bool = True
     inner_integral: bool = False
+    at_valve: bool = False
+    """IAE follows a unit step of a load at the valve, and not of the setpoint."""
 
 
 class Effort(NamedTuple):
@@ -127,6 +129,7 @@ class Evaluator:
             cascade=self.cascade,
             horizon=horizon,
             precision=max(effort.stop / 10, 1e-7),
+            at_valve=structure.at_valve,
             trials=scratch[: t.MOST_COORDINATES],
             controller=scratch[t.MOST_COORDINATES : first],
             curves=_NO_TABLES,
@@ -201,10 +204,12 @@ class Evaluator:
         scored: int = 1,
         seed: int = 0,
         near: Sequence[float] | None = None,
+        inner: Pid | None = None,
     ) -> "Found":
         """The best controller. A search from `near` the answer is taught in fewer classes.
 
         The objective is the mean over the first `scored` models, and `limits` hold on all.
+        A cascade's `inner` controller may be given, and then stays as it is.
         """
         problem, ms_limits, max_travel, floor = self._problem, _NO_ROWS, math.inf, None
         if limits is not None:
@@ -212,6 +217,8 @@ class Evaluator:
             ms_limits[:, t.MAX_MS], ms_limits[0, t.ACTIVE] = limits.max_ms, True
             max_travel, floor = float(limits.max_travel) ** 2, limits.integral_floor
         box = self.space.box(floor, stable=not problem.horizon)
+        if inner is not None:
+            self.space.pin_inner(box, inner.kp, inner.ki * self.sample_time)
         weights = float(iae_weight * self.sample_time), float(variance_weight)
         aim = t.Aim(box, self.space.droop, *weights, scored, ms_limits, max_travel)
         reach, effort, arrived = 0.0, self.effort, False
@@ -223,7 +230,7 @@ class Evaluator:
             cost, arrived = _run_tlbo(problem, aim, reach, _ROUGH, finish, seed)
         point = box[t.BEST].tolist()
         if not (arrived and self.space.is_ordinary(point)):
-            parts = self.space.valleys(box) if limits is not None and near is None else [box]
+            parts = self.space.valleys(box) if limits and near is None and not inner else [box]
             costs = [
                 _run_tlbo(problem, aim._replace(box=part), reach, effort, finish, seed)[0]
                 for part in parts

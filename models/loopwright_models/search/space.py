@@ -68,6 +68,13 @@ class Space(NamedTuple):
         box.T[:, : t.PROBE] = columns
         return box
 
+    def pin_inner(self, box: Floats, kp: float, ki: float) -> None:
+        """Leave the inner controller no room but these gains."""
+        for column, (gain, scale) in enumerate(zip(self.free, self.scales, strict=True)):
+            if gain >= _INNER_KP:
+                rows = [t.LOW, t.HIGH, t.START_LOW, t.START_HIGH, t.BEST]
+                box[rows, column] = (kp if gain == _INNER_KP else ki) / scale
+
     def valleys(self, box: Floats) -> list[Floats]:
         """A safe search's box, in parts that tend to hold one valley each.
 

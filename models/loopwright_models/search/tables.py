@@ -78,6 +78,7 @@ class Problem(NamedTuple):
     cascade: bool
     horizon: int  # 0: infinite
     precision: float  # of an IAE
+    at_valve: bool  # an IAE follows a step of the load at the valve, and not of the setpoint
 
     trials: Floats  # [coordinate, lane]
     controller: Floats  # [place, lane]

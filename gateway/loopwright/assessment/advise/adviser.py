@@ -11,7 +11,7 @@ Reference: Zhang, Dong, Xu and Li (2021), arXiv:2108.00184, for the objective.
 import hashlib
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -37,6 +37,8 @@ from loopwright_models.search.evaluator import Structure
 # Ratios of new to current. Judgement: a retune has a cost and a risk, so it must win clearly.
 _WORTHWHILE = 0.85  # of the objective
 _WORTH_DISTURBING_A_GOOD_LOOP = 0.7
+_WORTH_DERIVATIVE = 0.75  # of the best PI controller's objective
+_FAIR_TRAVEL = 3.0  # times its valve travel, which derivative action may take
 _TOLERABLE_VARIANCE = 1.03
 _SURE = 0.9  # the quantile over the posterior samples that must still show a gain
 # Hysteresis on those ratios. Judgement: without it an offer would come and go with the noise.
@@ -67,13 +69,6 @@ def _sure(ratios: Floats) -> float:
     return float(np.quantile(ratios, _SURE))
 
 
-def _percent(name: str, ratios: Floats) -> str:
-    ratio = float(np.median(ratios))
-    if abs(ratio - 1) < _NO_CHANGE:
-        return f"leave {name} as it is"
-    return f"{'lower' if ratio < 1 else 'raise'} {name} by about {100 * abs(ratio - 1):.0f} %"
-
-
 @dataclass(frozen=True)
 class Adviser:
     """Advises on one loop. `floor` is variance too fast for the ensemble's sample time."""
@@ -90,6 +85,8 @@ class Adviser:
     cache: Cache
     writing: Writing | None = None
     chosen_weight: float | None = None
+    at_valve: bool = False
+    """Tune for loads that enter at the valve, and not for setpoint steps."""
 
     def figures(self, controllers: Controllers) -> Figures:
         """What the central model predicts."""
@@ -105,15 +102,59 @@ class Adviser:
         """Gains with what the central model predicts for them."""
         return gain_set(controllers, self.forms, self.sample_time, self.figures(controllers))
 
+    def effect(self, name: str, figure: str, gains: Controllers) -> str:
+        """What new gains do to a figure, from the same numbers that the result shows."""
+        new, old = (getattr(self.figures(each or gains), figure) for each in (gains, self.current))
+        if not (new and old and math.isfinite(old)):
+            return f"lower {name}"
+        if abs(new / old - 1) < _NO_CHANGE:
+            return f"leave {name} as it is"
+        return (
+            f"{'lower' if new < old else 'raise'} {name} by about {100 * abs(new / old - 1):.0f} %"
+        )
+
+    def _effects(self, gains: Controllers) -> str:
+        iae = ("IAE after a load", "load_iae") if self.at_valve else ("IAE", "iae")
+        return f"{self.effect('the variance', 'variance', gains)} and {self.effect(*iae, gains)}"
+
+    @cached_property
     def _tuner(self) -> RobustTuner:
         limits = self.settings.max_ms, self.settings.max_valve_travel
+        structure = replace(self.structure, at_valve=self.at_valve)
         return RobustTuner(
-            self.ensemble, self.structure, self.forms, self.current, *limits, self.seed, self.cache
+            self.ensemble, structure, self.forms, self.current, *limits, self.seed, self.cache
         )
+
+    def is_safe(self, gains: Controllers) -> bool:
+        """Whether gains keep the limit on Ms on every model."""
+        return self._tuner.is_robust(gains)
+
+    def without_derivative(self) -> "Adviser":
+        """For a PI controller."""
+        return replace(self, structure=replace(self.structure, derivative=False))
+
+    def with_derivative_if_it_wins(self, earlier: Offer | None) -> "Adviser":
+        """For a PID controller if that is clearly better at a fair valve travel, or else a PI."""
+        plain = self.without_derivative()
+        weight = self.settings.weight if self.chosen_weight is None else self.chosen_weight
+        try:
+            pi, rho = plain._tuner.best(weight)
+            fair = _FAIR_TRAVEL * (self.figures(pi).valve_travel or math.inf)
+            travel = min(fair, self.settings.max_valve_travel or math.inf)
+            rich = replace(
+                self, settings=self.settings.model_copy(update={"max_valve_travel": travel})
+            )
+            change = rich._tuner.change(pi, rich._tuner.best(weight)[0], rho)
+        except NoSafeGainsError:
+            return plain
+        needed = _WORTH_DERIVATIVE + _OFFERED_OBJECTIVE * bool(
+            earlier and earlier.controllers[0].kd
+        )
+        return rich if np.median(change.objective) < needed else plain
 
     def pareto_front(self) -> tuple[FrontPoint, ...]:
         """IAE against variance over the range of the weight. Empty if no gains are safe."""
-        tuner = self._tuner()
+        tuner = self._tuner
         try:
             found = {weight: self.figures(tuner.best(weight)[0]) for weight in _PARETO_WEIGHTS}
         except NoSafeGainsError:
@@ -124,18 +165,21 @@ class Adviser:
             if each.iae and each.variance and each.ms
         )
 
-    def _why(self, change: Change, weight: float, good: bool, offered: bool) -> str | None:
+    def _why(
+        self, gains: Controllers, change: Change, weight: float, good: bool, offered: bool
+    ) -> str | None:
         """Why the change is worth making; None if it is not."""
-        variance, iae = _percent("the variance", change.variance), _percent("IAE", change.iae)
         if has_low_robustness(change.present_ms, self.settings.max_ms):
-            these = f"these gains are safe, and should {variance}"
+            these = (
+                f"these gains are safe, and should {self.effect('the variance', 'variance', gains)}"
+            )
             return f"The current tuning is nearly unstable; {these}."
         needed = _WORTH_DISTURBING_A_GOOD_LOOP if good else _WORTHWHILE
         needed += _OFFERED_OBJECTIVE * offered
         better = np.median(change.objective) < needed and _sure(change.objective) < 1
         tolerable = _TOLERABLE_VARIANCE + _OFFERED_VARIANCE * offered
         quiet = _sure(change.variance) < tolerable or weight < _BALANCED
-        return f"These gains should {variance} and {iae}." if better and quiet else None
+        return f"These gains should {self._effects(gains)}." if better and quiet else None
 
     def _choose(
         self, tuner: RobustTuner, target: float | None, good: bool, earlier: Offer | None
@@ -155,7 +199,7 @@ class Adviser:
             if self.current is None:
                 return gains, weight, rho, "These gains are safe on every model that fits the data."
             change = tuner.change(self.current, gains, rho)
-            if why := self._why(change, weight, good, earlier is not None):
+            if why := self._why(gains, change, weight, good, earlier is not None):
                 chosen = gains, weight, rho, why
                 if target is None or np.median(change.variance) <= target:
                     break
@@ -167,7 +211,7 @@ class Adviser:
         tracking, regulating = ((g, self.figures(g)) for g, _ in map(tuner.best, (0.0, 1.0)))
         return multi_stage(tracking, regulating, self.forms, self.sample_time)
 
-    def _still_meant(self, offer: Offer) -> bool:
+    def still_meant(self, offer: Offer) -> bool:
         """Whether an earlier offer is for the current tuning, and fits the current settings."""
         old, now = (np.ravel(gains or ()) for gains in (offer.replaces, self.current))
         same_gains = old.size == now.size and np.allclose(old, now, rtol=_SAME_TUNING, atol=0)
@@ -187,7 +231,7 @@ class Adviser:
         """Whether the model still finds nothing wrong with gains that failed on the plant."""
         if not (self.writing and self.writing.failed and self.current):
             return False
-        codec, tuner = self._codec(self.writing, self.current), self._tuner()
+        codec, tuner = self._codec(self.writing, self.current), self._tuner
         for failed, replaced in self.writing.failed:
             back = tuner.change(codec.controllers(failed), codec.controllers(replaced), 0.0)
             rings = np.median(back.present_ms) > ringing_ms(self.settings.max_ms)
@@ -202,8 +246,8 @@ class Adviser:
         """
         if self.writing and self.writing.hold:
             return Advice(withheld=self.writing.hold)
-        tuner = self._tuner()
-        earlier = earlier if earlier and self._still_meant(earlier) else None
+        tuner = self._tuner
+        earlier = earlier if earlier and self.still_meant(earlier) else None
         try:
             if (chosen := self._choose(tuner, target, good, earlier)) is None:
                 return Advice(withheld="no_better_gains")
@@ -212,6 +256,26 @@ class Adviser:
         except NoSafeGainsError:
             return Advice(withheld="no_safe_gains")
         gains, weight, rho, reason = chosen
+        advice = self.offered(gains, reason, earlier, weight, rho)
+        recommendation, offer = advice.recommendation, advice.offer
+        if recommendation is None or offer is None:
+            return advice
+        recommendation = recommendation.model_copy(update={"multi_stage": stages})
+        if self.writing is None or self.current is None:
+            return Advice(recommendation, offer, gains=gains)
+        writing = self.writing if offer is earlier else replace(self.writing, step=None)
+        planner = StepPlanner(tuner, self._codec(writing, offer.controllers), writing, self.current)
+        return self._writable(planner, recommendation, offer, tracking)
+
+    def offered(
+        self,
+        gains: Controllers,
+        reason: str,
+        earlier: Offer | None,
+        weight: float = 1.0,
+        rho: float = 0.0,
+    ) -> Advice:
+        """These gains as advice, under the id of an earlier offer of the same."""
         offer = earlier
         if offer is None or offer.controllers != gains:
             digest = hashlib.sha256(repr((self.name, gains, self.current)).encode()).hexdigest()
@@ -222,14 +286,9 @@ class Adviser:
             reason=reason,
             weight=weight,
             rho=rho,
-            worst_ms=tuner.worst_ms(gains),
-            multi_stage=stages,
+            worst_ms=self._tuner.worst_ms(gains),
         )
-        if self.writing is None or self.current is None:
-            return Advice(recommendation, offer, gains=gains)
-        writing = self.writing if offer is earlier else replace(self.writing, step=None)
-        planner = StepPlanner(tuner, self._codec(writing, offer.controllers), writing, self.current)
-        return self._writable(planner, recommendation, offer, tracking)
+        return Advice(recommendation, offer, gains=gains)
 
     def _why_step(
         self, planner: StepPlanner, whole: Recommendation, target: Controllers, gains: Controllers
@@ -243,11 +302,7 @@ class Adviser:
         if not (better or has_low_robustness(change.present_ms, self.settings.max_ms)):
             return None
         steps = steps_needed(planner.current, target, planner.writing.max_step)
-        return (
-            f"The whole move takes about {steps} steps; "
-            f"this one should {_percent('the variance', change.variance)} and "
-            f"{_percent('IAE', change.iae)}."
-        )
+        return f"The whole move takes about {steps} steps; this one should {self._effects(gains)}."
 
     def _writable(
         self,

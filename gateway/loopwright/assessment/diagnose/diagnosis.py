@@ -27,6 +27,7 @@ from loopwright.domain.findings import Finding
 from loopwright.domain.job import Job
 from loopwright.domain.recording import Recording
 from loopwright.domain.result import Symptoms
+from loopwright.domain.thresholds import COMPRESSED, MOSTLY
 from loopwright_models.diagnose.oscillation import (
     Oscillation,
     find_oscillation,
@@ -34,7 +35,6 @@ from loopwright_models.diagnose.oscillation import (
 )
 from loopwright_models.diagnose.sensor import texture
 
-_COMPRESSED = 3.0  # samples for each real one; the highest factor that Thornhill and others accept
 # Resolution over the standard deviation. Judgement: rounding adds step**2 / 12 to the variance,
 # which is a twelfth of it here.
 _COARSE = 1.0
@@ -55,6 +55,12 @@ _HARDLY_EVER = 0.05  # share of the time at a limit, beyond which that explains 
 # matters only if the moves are large too.
 _RESTLESS_REVERSALS = 0.45  # of the samples
 _RESTLESS_MOVE = 0.02  # of the output's range, per sample
+
+_ENOUGH_VALUES = 60  # of the output. Judgement: with fewer, no law would show even if it held
+_UNEXPLAINED = (
+    "No PID law explains the output, so something else moves it too, such as a feedforward, an "
+    "override or a gain schedule. Record any feedforward, and log faster if the loop is quick."
+)
 
 _HOUR = 3600.0
 
@@ -77,6 +83,15 @@ class Diagnosis:
     """In seconds, of the error's swing through zero, however well it is damped."""
     ringing_period: float | None
     """The same, if it is barely damped and not the setpoint's own."""
+    valve_in_doubt: bool
+    """The valve may have slack, though the signs are too weak to blame it."""
+    unexplained: bool
+    """The loop is in automatic, and no PID law explains its output."""
+
+    @property
+    def compressed(self) -> bool:
+        """Whether the overriding decision is about the log, and not about the valve."""
+        return self.overriding is not None and self.overriding.basis in ("interpolated", "held")
 
     @property
     def performance(self) -> float | None:
@@ -141,7 +156,8 @@ def diagnose(
         search=swings or not valve_was_sound,
         oscillating=swings,
     )
-    if fault:
+    in_doubt = fault is not None and not fault.certain
+    if fault := None if in_doubt else fault:
         overriding = _valve(recording, fault, oscillation, duty, measures)
         if fault.kind == "no_response":
             findings.insert(0, Finding(kind="no_response", detail=overriding.reason()))
@@ -164,6 +180,9 @@ def diagnose(
         if detail := detector(observed):
             findings.append(Finding(kind=kind, detail=detail))
     rate = rate_needed(job, screened, current, duty, measures) if measures else None
+    unexplained = _is_unexplained(recording, screened, current)
+    if unexplained and not (rate or overriding):
+        findings.append(Finding(kind="unexplained_output", detail=_UNEXPLAINED))
     swing = own.decay.period if own else None
     rings = own and swing and own.decay.damping < _RINGING and own.samples > _SWINGS * swing
     period = swing and swing * step
@@ -177,6 +196,19 @@ def diagnose(
         rate,
         period,
         period if rings else None,
+        in_doubt,
+        unexplained,
+    )
+
+
+def _is_unexplained(recording: Recording, screened: Screened, current: CurrentTuning) -> bool:
+    output = recording.controller_output
+    if current.seen_to_act or recording.sp is None or output is None:
+        return False
+    free = np.concatenate([[], *(output[p][~screened.saturated[p]] for p in screened.current)])
+    return (
+        np.unique(free[np.isfinite(free)]).size > _ENOUGH_VALUES
+        and screened.saturated_share < MOSTLY
     )
 
 
@@ -239,7 +271,7 @@ def _sensor(recording: Recording, screened: Screened) -> tuple[list[Finding], De
     for part in _longest(screened.segments):
         pv = recording.pv[part]
         seen = texture(pv)
-        if max(seen.straight, seen.held) > _COMPRESSED:
+        if max(seen.straight, seen.held) > COMPRESSED:
             decision = Decision(
                 verdict="unknown",
                 basis="interpolated" if seen.straight > seen.held else "held",

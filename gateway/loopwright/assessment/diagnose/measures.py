@@ -13,8 +13,9 @@ import numpy as np
 from loopwright.assessment.diagnose.duty import HORIZONS, Duty
 from loopwright.assessment.signals.control_error import control_error
 from loopwright.assessment.signals.current_tuning import CurrentTuning
-from loopwright.assessment.signals.screen import SHORTEST_SEGMENT, Screened
+from loopwright.assessment.signals.screen import SHORTEST_SEGMENT, Screened, output_span
 from loopwright.domain.job import Job
+from loopwright.domain.thresholds import SURGE_RESERVE
 from loopwright_models.arrays import Floats
 from loopwright_models.control.pid import Pid
 from loopwright_models.diagnose.performance import (
@@ -34,8 +35,7 @@ MOST_OF_THE_TIME = 0.95
 # Dead times, in integral times, for which the usual tuning rules give a loop's integral time.
 _SHORT_DEAD_TIME, _LONG_DEAD_TIME = 1 / 8, 3.0
 _UNKNOWN_HORIZON = 10  # samples, where neither kind nor gains say anything
-_RESERVE = 0.2  # of the output's span: an upset that a surge drum must be able to take at any time
-_SMOOTH_ANYWAY = 0.02  # of that span; an outflow that moves less disturbs nobody
+_SMOOTH_ANYWAY = 0.02  # of the output's span; an outflow that moves less disturbs nobody
 _LARGEST = 0.995  # the quantile that stands for a peak, as the very largest may be a spike
 _NO_INTEGRAL = 1e-5  # of the gain, per sample: an integral time far longer than any record
 
@@ -150,16 +150,6 @@ def _horizons(
     return None, None
 
 
-def _output_span(job: Job, output: Floats) -> float:
-    controller = job.settings.controller
-    if controller.op_span:
-        return controller.op_span
-    if limits := controller.output_limits:
-        return limits[1] - limits[0]
-    in_percent = job.recording.inner_pv is None and output.min() >= 0 and output.max() <= 100
-    return 100.0 if in_percent else 2 * float(np.abs(output).mean())
-
-
 def _excess_gain(
     job: Job, band: float, pid: Pid | None, pairs: list[tuple[Floats, Floats]]
 ) -> float | None:
@@ -169,10 +159,11 @@ def _excess_gain(
     output = np.concatenate([op for op, _ in pairs])
     moves, rises = (np.concatenate([np.diff(pair[at]) for pair in pairs]) for at in (0, 1))
     gain = abs(pid.kp if pid else float(moves @ rises) / float(rises @ rises or 1.0))
-    upset, span = np.quantile(np.abs(output - output.mean()), _LARGEST), _output_span(job, output)
+    upset = np.quantile(np.abs(output - output.mean()), _LARGEST)
+    span = output_span(job.settings.controller, output, to_valve=job.recording.inner_pv is None)
     if upset <= _SMOOTH_ANYWAY * span:
         return 1.0
-    return float(gain * band / max(upset, _RESERVE * span))
+    return float(gain * band / max(upset, SURGE_RESERVE * span))
 
 
 def measure(job: Job, screened: Screened, current: CurrentTuning, duty: Duty) -> Measures | None:

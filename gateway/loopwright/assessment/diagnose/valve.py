@@ -44,6 +44,7 @@ _CONVINCING = 3.0  # where 1 in 300 of the sound training loops is blamed, odd o
 _IF_OSCILLATING = 1.5
 # Steps clear a sound valve: none of 620 simulated ones reached log odds of 1 with them.
 _IF_STEPPED, _FEWEST_STEPS, _MOST_STEPS = 1.5, 3, 30
+_SUSPECT = 2.0  # short of any of these, the valve is in doubt. Judgement, set on the trials
 _NARROW = 0.4  # of the largest opening
 _AGAINST_POSITION = 7.0  # Judgement: slack can lie beyond the position's sensor, but seldom does
 _WITH_POSITION = 1.0  # Judgement: enough to show that the position strays by no fault of its own
@@ -71,13 +72,15 @@ _UNSEATED = 2.0  # travel of an output in percent that should open any valve
 class ValveFault:
     """`travel` is how far the output moves without effect. `hunting`: the stem goes to and fro.
 
-    `by_position`: the valve's measured position shows it.
+    `by_position`: the valve's measured position shows it. One that is not `certain` is no finding,
+    but is reason enough to advise no gains.
     """
 
     kind: Kind
     travel: float
     hunting: bool = False
     by_position: bool = False
+    certain: bool = True
 
 
 @dataclass(frozen=True)
@@ -123,15 +126,18 @@ def find_valve_fault(
     segments = _segments(recording, screened)
     if segments and (fault := _no_response(segments[-1]) or _seized(segments[-1])):
         return fault
+    suspected = None
     if search:
         views = list(_views(segments))
         for view in views:
             prior = max(_IF_OSCILLATING * oscillating, _IF_STEPPED * view.stepped)
             # Each further view is another chance to be wrong.
-            if fault := _examined(view, sign, math.log(len(views)) - prior):
+            fault = _examined(view, sign, math.log(len(views)) - prior)
+            if fault and fault.certain:
                 return fault
+            suspected = suspected or fault
     travel = _travel_on_seat(recording)
-    return ValveFault("no_flow", travel) if travel > _UNSEATED else None
+    return ValveFault("no_flow", travel) if travel > _UNSEATED else suspected
 
 
 def gain_by_opening(recording: Recording, screened: Screened) -> GainByOpening | None:
@@ -221,8 +227,9 @@ def _examined(view: _Segment, sign: float | None, caution: float) -> ValveFault 
     described = valve_classifier.describe(view.op, sign * view.pv, sp)
     scores = valve_classifier.scores(_weights(), described.figures)
     needed = {"follows": _AGAINST_POSITION, "unclear": _CONVINCING}.get(seen.state, _WITH_POSITION)
-    if not valve_classifier.evidence(described, scores) > needed + caution:
-        return shown
+    if not (excess := valve_classifier.evidence(described, scores) - needed - caution) > 0:
+        suspected = ValveFault("stiction", 0.0, certain=False) if excess > -_SUSPECT else None
+        return shown or suspected
     valve = valve_classifier.likeliest_valve(described, scores, view.op)
     by_position = seen.state in ("strays", "exactly")
     return _fault(valve_classifier.fault_of(scores), view.op, valve, by_position=by_position)

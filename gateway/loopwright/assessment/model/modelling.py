@@ -16,14 +16,20 @@ import numpy as np
 
 from loopwright.assessment.signals.current_tuning import CurrentTuning
 from loopwright.assessment.signals.segments import Segment, blocks_of, stage_segments
+from loopwright.domain.controller import ControllerSettings
 from loopwright.domain.findings import Finding
+from loopwright.domain.guards import Unproven
+from loopwright.domain.result import Interval, LocalModel, ProofSource
 from loopwright.domain.settings import AssessmentSettings
+from loopwright.domain.thresholds import FIRM_LOG_BF
+from loopwright_models.arrays import Floats
 from loopwright_models.identify.candidates import Knowledge
 from loopwright_models.identify.ensemble import Ensemble, draw_ensemble, noise_correlation
 from loopwright_models.identify.estimate import fit_disturbance, identify
 from loopwright_models.identify.posterior import Posterior
 from loopwright_models.identify.validity import ValidityCheck, change_point, contradicts
 from loopwright_models.plant.model import Model, under_faster_scan
+from loopwright_models.plant.transfer import TransferFunction
 
 FEWEST_SAMPLES = 80  # for a fit. Judgement: some ten for each parameter
 
@@ -34,6 +40,7 @@ _SLIGHT_JITTER = 0.1
 _MOST_JITTER = 1 / 3
 # Correlation of a cascade's two disturbances. Judgement: well above what chance gives.
 _CONFOUNDING = 0.2
+NEGLIGIBLE = 0.02  # probability of the delays that the ensemble leaves out
 _INSTANT = 0.5  # posterior probability of the shortest delay: more likely than not
 # For the data after a change of plant. Judgement: three times Kass and Raftery's "very strong",
 # since accepting a change discards all earlier data.
@@ -44,6 +51,24 @@ _SLOWEST_DELAY = 30  # data with a longer delay are decimated
 _DECIMATED_DELAY = 12  # what decimation aims at
 _FEWEST_DELAY_SAMPLES = 2  # what it leaves a cascade's quicker stage
 _LONGEST_OUTER_DELAY = 80  # unless the slower stage would then have more than this
+
+
+@dataclass(frozen=True)
+class Proven:
+    """What proved a model: see `result.Proof`. `worked` is the range that the ensemble covers.
+
+    `spread` is the factor between the ends of the ultimate gain's 90 % interval, by the proof alone.
+    """
+
+    source: ProofSource
+    times: Floats  # of the first and the last move
+    moves: int
+    periods: Floats
+    evidence: float
+    spread: float
+    tested: Interval
+    worked: Interval
+    by_opening: tuple[LocalModel, ...]
 
 
 @dataclass(frozen=True)
@@ -65,6 +90,14 @@ class Modelled:
     used_kept: bool = False
     changed_at: float | None = None
     findings: list[Finding] = field(default_factory=list)
+    proven: Proven | None = None
+    unproven: Unproven | None = "unexcited"  # why not; None for a proven or a loaded model
+
+    @property
+    def decisive(self) -> bool:
+        """Whether the fit shows a process beyond doubt, as far as its own assumptions go."""
+        clear = self.log_bayes_factor > FIRM_LOG_BF and self.ensemble.left_out < NEGLIGIBLE
+        return clear and not self.misled
 
     @property
     def misled(self) -> bool:
@@ -88,10 +121,22 @@ class Modeller:
     driven_period: float
 
     @property
-    def _stages(self) -> range:
+    def stages(self) -> range:
+        """Their numbers."""
         return range(len(self.current.signs))
 
-    def _knowledge(self, stage: int, factor: int) -> Knowledge:
+    @property
+    def scan_factor(self) -> int:
+        """Samples in a scan of the controller at the valve, and at least 1."""
+        return max(1, round((self.current.algorithms[-1].scan or 0.0) / self.sample_time))
+
+    @property
+    def at_valve(self) -> ControllerSettings:
+        """The settings of the controller that moves the valve."""
+        return self.settings.inner_controller if self.stages[-1] else self.settings.controller
+
+    def knowledge(self, stage: int, factor: int) -> Knowledge:
+        """What the settings and the current tuning say of a stage."""
         told = self.settings.inner_process if stage else self.settings.process
         step, controller = self.sample_time * factor, None
         if self.current.controllers is not None:
@@ -107,15 +152,14 @@ class Modeller:
         self, segments: list[Segment], factor: int, limit: float = math.inf
     ) -> list[Posterior]:
         return [
-            identify(stage_segments(segments, stage, factor), self._knowledge(stage, factor), limit)
-            for stage in self._stages
+            identify(stage_segments(segments, stage, factor), self.knowledge(stage, factor), limit)
+            for stage in self.stages
         ]
 
     def _at_best_rate(self, segments: list[Segment]) -> tuple[list[Posterior], int]:
         """Identify at the controller's rate, or at a lower one if the delay is long."""
-        scan = self.current.algorithms[-1].scan or self.sample_time
         coarsest = max(1, max(segment.size for segment in segments) // FEWEST_SAMPLES)
-        factor = min(max(1, round(scan / self.sample_time)), coarsest)
+        factor = min(self.scan_factor, coarsest)
         posteriors = self._identify(segments, factor, _SLOWEST_DELAY)
         if all(each.thorough for each in posteriors):
             return posteriors, factor
@@ -148,7 +192,7 @@ class Modeller:
     ) -> list[bool]:
         return [
             contradicts(free[s], stage_segments(segments, s, factor), others[s].central().process)
-            for s in self._stages
+            for s in self.stages
         ]
 
     def _time_of_change(self, posteriors: list[Posterior], segments: list[Segment]) -> float | None:
@@ -158,13 +202,32 @@ class Modeller:
         times = np.concatenate([p.start + self.sample_time * np.arange(p.size) for p in segments])
         return float(times[int(share * times.size)])
 
-    def _since(self, segments: list[Segment], time: float) -> list[Segment]:
-        skips = [max(0, round((time - segment.start) / self.sample_time)) for segment in segments]
-        later = [
-            Segment(segment.start + skip * self.sample_time, segment.signals[:, skip:])
-            for segment, skip in zip(segments, skips, strict=True)
-        ]
+    def since(self, segments: list[Segment], time: float | None) -> list[Segment]:
+        """The data from that time on; all of them without one."""
+        if time is None:
+            return segments
+        later = (
+            each.part(slice(self._until(each, time), None), self.sample_time) for each in segments
+        )
         return [segment for segment in later if segment.lively]
+
+    def before(self, segments: list[Segment], time: float) -> list[Segment]:
+        """The data up to that time."""
+        earlier = (each.part(slice(self._until(each, time)), self.sample_time) for each in segments)
+        return [segment for segment in earlier if segment.lively]
+
+    def _until(self, segment: Segment, time: float) -> int:
+        return max(0, round((time - segment.start) / self.sample_time))
+
+    def around(
+        self, processes: list[TransferFunction], segments: list[Segment], factor: int
+    ) -> Modelled:
+        """These processes, a stage each, with a fitted disturbance."""
+        held = [
+            fit_disturbance(stage_segments(segments, stage, factor), process)
+            for stage, process in enumerate(processes)
+        ]
+        return self._modelled(held, factor, noise_correlation(held))
 
     def _from_window(
         self, segments: list[Segment], found: tuple[list[Posterior], int] | None = None
@@ -172,7 +235,7 @@ class Modeller:
         """Identify from the window alone; from its later part if the plant changed within it."""
         posteriors, factor = found or self._at_best_rate(segments)
         changed_at = self._time_of_change(posteriors, segments)
-        if changed_at is not None and enough(later := self._since(segments, changed_at), factor):
+        if changed_at is not None and enough(later := self.since(segments, changed_at), factor):
             since = self._identify(later, factor)
             # A quiet part is too easily fitted wrongly to overrule a lively one.
             if min(each.log_bayes_factor() for each in since) > _LOG_BF_FOR_A_CHANGE:
@@ -196,13 +259,13 @@ class Modeller:
         if self._time_of_change(now, segments) is not None:
             return self._from_window(segments, (now, factor))
         joint = []
-        for stage, old, new in zip(self._stages, earlier, now, strict=True):
+        for stage, old, new in zip(self.stages, earlier, now, strict=True):
             weight = math.sqrt(new.central().variance / old.central().variance)
             both = stage_segments(segments, stage, factor) + [
                 replace(each, noise=old.best.theta, weight=weight)
                 for each in stage_segments(kept, stage, factor)
             ]
-            joint.append(identify(both, self._knowledge(stage, factor)))
+            joint.append(identify(both, self.knowledge(stage, factor)))
         return replace(self._modelled(joint, factor, noise_correlation(now)), used_kept=True)
 
     def loaded(self, model: Model, segments: list[Segment]) -> Modelled:
@@ -210,9 +273,9 @@ class Modeller:
         factor = round(model.sample_time / self.sample_time)
         seen = under_faster_scan(model, self.current.algorithms[-1].scan or self.sample_time)
         if not enough(segments, factor):
-            return Modelled(Ensemble(seen, ()), factor, math.inf, seen)
+            return Modelled(Ensemble(seen, ()), factor, math.inf, seen, unproven=None)
         free = self._identify(segments, factor)
-        data = [stage_segments(segments, stage, factor) for stage in self._stages]
+        data = [stage_segments(segments, stage, factor) for stage in self.stages]
         processes = [stage.process for stage in seen.stages]
         if any(map(contradicts, free, data, processes)):
             detail = (
@@ -226,7 +289,9 @@ class Modeller:
             fit_disturbance(d, process, like.fitter)
             for d, process, like in zip(data, processes, free, strict=True)
         ]
-        return replace(self._modelled(held, factor, noise_correlation(held)), loaded=seen)
+        return replace(
+            self._modelled(held, factor, noise_correlation(held)), loaded=seen, unproven=None
+        )
 
 
 def enough(segments: list[Segment], factor: int = 1) -> bool:

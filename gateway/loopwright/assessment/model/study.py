@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.assessment.model.indices import Indices, anchored, indices_of
-from loopwright.assessment.model.modelling import Modelled
+from loopwright.assessment.model.modelling import NEGLIGIBLE, Modelled
 from loopwright.assessment.model.summary import model_summary
 from loopwright.assessment.signals.control_error import ControlError, control_error
 from loopwright.assessment.signals.current_tuning import CurrentTuning
@@ -46,9 +46,7 @@ from loopwright_models.search.evaluator import BRISK, THOROUGH, Evaluator, Struc
 _LOW_ROBUSTNESS = 2.0  # times the allowed Ms - 1: 2.6 by default, where 2 ends the usual range
 _LEFT_OVER = 8.0  # times the expected variance, which no error of a fit explains
 _WIDEST_INDEX = 0.5  # a wider interval gives no index worth a number
-_NEGLIGIBLE = 0.02  # probability of the delays that the ensemble leaves out
 _ROBUSTNESS_QUANTILE = 0.2  # of Ms; a few pessimistic posterior samples do not condemn a tuning
-_PROVING_STEP = 4.0  # standard deviations of the error; a smaller step is lost among the loads
 _RESPONSE_PERIODS = 4  # ultimate periods, within which a tuned loop has settled
 _TRACE_OF_INTEGRAL = 1e-6  # of kp per sample: an integral time longer than any record
 _OTHER_DISTURBANCE = (
@@ -95,6 +93,18 @@ class Study:
             self.ensemble = cache.answer("stable", stable)
 
     @property
+    def has_derivative(self) -> bool:
+        """Whether the current tuning uses derivative action."""
+        return bool(self.running and self.running[0].kd)
+
+    @property
+    def may_use_derivative(self) -> bool:
+        """Whether advice may: a PI controller gets it only if its filter is known."""
+        algorithm = self.structure.algorithms[0]
+        filtered = bool(algorithm.filter_ratio or algorithm.filter_time)
+        return self.structure.derivative and (self.has_derivative or filtered)
+
+    @property
     def _spreads(self) -> Floats:
         return self.cache.answer("spreads", self.ensemble.spreads)
 
@@ -105,7 +115,9 @@ class Study:
 
     @property
     def determined(self) -> bool:
-        """Whether the data say enough about the process to show a model and to tune on it."""
+        """Whether the data say enough about the process to show a model."""
+        if self.modelled.proven or self.modelled.unproven == "no_model_fits":
+            return self.proven
         needed = FIRM_LOG_BF if self._oscillating else LEAST_LOG_BF
         # A fit that drifts towards the inverse of the controller finds no dead time.
         if self.screened.controlled and any(
@@ -116,7 +128,7 @@ class Study:
             self.modelled.log_bayes_factor > needed
             and not self.modelled.misled
             and math.isfinite(self.spread)
-            and self.ensemble.left_out < _NEGLIGIBLE
+            and self.ensemble.left_out < NEGLIGIBLE
         )
 
     @property
@@ -131,30 +143,19 @@ class Study:
     @property
     def settled(self) -> bool:
         """Whether a setpoint step would add little."""
-        return self.determined and self.spread < SETTLED_SPREAD
-
-    @property
-    def excited(self) -> bool:
-        """Whether anybody moved the setpoint, or the output by hand, now or in a kept segment."""
-        sp = self.job.recording.sp
-        return self.modelled.used_kept or self.screened.excited(sp, self.first_since_change)
+        proven = self.modelled.proven
+        return self.proven and (proven is None or proven.spread < SETTLED_SPREAD)
 
     @property
     def proven(self) -> bool:
-        """Whether the model rests on more than an assumed form of the disturbance.
+        """Whether the model predicts the response to an outside signal, or is the user's own."""
+        return self.modelled.unproven is None
 
-        A trim of the setpoint does not prove it, and nor does a master's smooth output.
-        """
-        if self.modelled.loaded is not None:
-            return True
-        if not (self.excited and self.determined):
-            return False
-        sp, screened = self.job.recording.sp, self.screened
-        by_hand = screened.excited(None, self.first_since_change)
-        if by_hand or self.modelled.used_kept or sp is None or self.error is None:
-            return True
-        moves = (np.abs(np.diff(sp[part])).max() for part in screened.segments)
-        return bool(np.fmax.reduce(list(moves)) > _PROVING_STEP * math.sqrt(self.error.variance))
+    @property
+    def half_period(self) -> float:
+        """Half the outer stage's ultimate period, in seconds: one or two of its dead times."""
+        central = self.ensemble.central
+        return central.sample_time * math.pi / ultimate(central.outer.process)[1]
 
     @property
     def response_span(self) -> int:
@@ -201,7 +202,14 @@ class Study:
     def _benchmarks(self, evaluator: Evaluator) -> Benchmarks:
         tuning, seed = self.job.settings.tuning, self.job.seed
         limits = tuning.max_ms, tuning.max_valve_travel
-        return benchmarks(evaluator, self.structure, self.running, *limits, seed)
+        return benchmarks(
+            evaluator,
+            self.structure,
+            self.running,
+            *limits,
+            seed,
+            derivative=self.may_use_derivative,
+        )
 
     @property
     def fitted(self) -> Benchmarks | None:
@@ -243,7 +251,7 @@ class Study:
     def indices(self) -> Indices | None:
         """The benchmarks against the measured variance."""
         misled = self.modelled.misled and self.modelled.log_bayes_factor > LEAST_LOG_BF
-        if self.contested or misled:
+        if self.contested or misled or self.modelled.unproven == "no_model_fits":
             return None
         found = self.fitted or self._loaded
         if found is None or self.error is None or not self.error.variance:
@@ -276,7 +284,9 @@ class Study:
     @property
     def summary(self) -> ModelSummary | None:
         """The model, if the data determine one."""
-        if not self.determined or self.screened.saturated_share > MOSTLY:
+        if not self.determined or (
+            self.screened.saturated_share > MOSTLY and not self.modelled.proven
+        ):
             return None
         model, given = self.believed.central, self.job.model
         loaded = self.modelled.loaded is not None
@@ -287,7 +297,9 @@ class Study:
             ]
             model = replace(model, outer=stages[0], inner=model.inner and stages[-1])
         terms = model, self.ensemble.posterior_samples, loaded, self.job.recording.sample_time
-        return self.cache.answer("summary", partial(model_summary, *terms))
+        summary = self.cache.answer("summary", partial(model_summary, *terms))
+        proven = self.modelled.proven
+        return summary.model_copy(update={"by_opening": proven.by_opening}) if proven else summary
 
     @cached_property
     def current_ms(self) -> Floats | None:

@@ -106,5 +106,6 @@ def model_summary(
         correlation=model.correlation if model.inner else None,
         gain_interval=_interval([each.gain for each in fopdts]),
         time_constant_interval=_interval([each.time_constant for each in fopdts]),
+        slope_interval=_interval([each.slope for each in fopdts]),
         dead_time_interval=_interval([each.dead_time + hidden for each in fopdts]),
     )

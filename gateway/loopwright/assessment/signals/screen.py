@@ -20,11 +20,13 @@ from loopwright.assessment.signals.service import (
     inferred_manual,
     out_of_service,
 )
+from loopwright.domain.controller import ControllerSettings
 from loopwright.domain.decision import Interruption, roughly
 from loopwright.domain.findings import Finding
 from loopwright.domain.recording import LARGEST_VALUE, SIGNAL_ROLES, Recording
 from loopwright.domain.thresholds import MOSTLY
 from loopwright_models.arrays import Flags, Floats
+from loopwright_models.diagnose.sensor import Texture, texture
 from loopwright_models.signals import leaky_sums, runs, without_spikes
 
 # Samples. Judgement: a shorter segment is mostly its own start, and a longer limit loses data.
@@ -68,18 +70,27 @@ class Screened:
     filled: Flags  # the dropouts that were bridged
     now: Interruption | None
 
-    def excited(self, sp: Floats | None, first: int) -> bool:
-        """Whether anybody moved the setpoint, or the output by hand, from sample `first` on."""
-        parts = [slice(max(part.start, first), part.stop) for part in self.segments]
-        parts = [part for part in parts if part.stop - part.start >= SHORTEST_SEGMENT]
-        by_hand = any(not self.automatic[part.stop - 1] for part in parts)
-        moved = sp is not None and any(np.ptp(sp[part]) > 0 for part in parts)
-        return by_hand or moved or not self.controlled
-
     @property
     def saturated_share(self) -> float:
         """Of the time in automatic under the current tuning."""
         return self.shares["saturation"]
+
+
+def output_span(controller: ControllerSettings, output: Floats, *, to_valve: bool = True) -> float:
+    """The span of a controller's output, from its settings or else guessed from its values."""
+    if controller.op_span:
+        return controller.op_span
+    if limits := controller.output_limits:
+        return limits[1] - limits[0]
+    if to_valve and output.min() >= 0 and output.max() <= 100:
+        return 100.0
+    return 2 * float(max(np.abs(output).mean(), np.ptp(output)))
+
+
+def texture_of(recording: Recording, screened: Screened) -> Texture:
+    """That of the measurement in the longest segment."""
+    longest = max(screened.segments, key=lambda part: part.stop - part.start, default=None)
+    return texture(recording.pv[longest]) if longest else Texture(0.0, 1.0, 1.0)
 
 
 def _gain_changes(recording: Recording) -> list[int]:

@@ -6,6 +6,7 @@ samples. Decimation by `factor` averages that many samples into one.
 """
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -25,16 +26,30 @@ _INFORMATIVE_MOVE = 2.0
 _CONTROLLED_SHARE = 0.1
 
 
+Mode = Literal["automatic", "manual", "unknown"]
+
+
 @dataclass(frozen=True)
 class Segment:
     """Signals, one a row, and the time of the first sample.
 
     The first row is the setpoint of the controller at the valve: NaN where that was not free to
-    act. The others lead from valve to measurement.
+    act. The others lead from the PID's own output to the measurement. `setpoint` is the loop's, a
+    cascade's outer one, and `opening` the output with any feedforward. Without a recorded setpoint,
+    the mode is unknown unless it is manual.
     """
 
     start: float
     signals: Floats
+    setpoint: Floats
+    opening: Floats
+    mode: Mode
+
+    def part(self, samples: slice, sample_time: float) -> "Segment":
+        """Those samples, which are counted from the first."""
+        start = self.start + (samples.start or 0) * sample_time
+        rows = self.signals[:, samples], self.setpoint[samples], self.opening[samples]
+        return Segment(start, *rows, self.mode)
 
     @property
     def lively(self) -> bool:
@@ -55,22 +70,40 @@ def _signals(recording: Recording, screened: Screened) -> Floats | None:
     if sp is None:
         sp = np.full(recording.pv.size, np.nanmedian(screened.chain[1]))
     free = screened.automatic & ~screened.saturated & (np.abs(sp) < LARGEST_VALUE)
-    return np.vstack([np.where(free, sp, np.nan), screened.chain])
+    signals = np.vstack([np.where(free, sp, np.nan), screened.chain])
+    own = recording.own_output
+    if own is not None and all(np.isfinite(own[part]).all() for part in screened.segments):
+        # In manual, what the hand sets is all of the output.
+        signals[1] = own
+        for part in screened.segments:
+            if not screened.automatic[part.stop - 1]:
+                signals[1, part] = screened.chain[0, part]
+    return signals
 
 
-def _segment(recording: Recording, signals: Floats, part: slice, lag: int) -> Segment:
+def _segment(
+    recording: Recording, screened: Screened, signals: Floats, part: slice, lag: int
+) -> Segment:
     """An output recorded late or early is moved to where the controller computed it."""
     first, stop = part.start + max(0, -lag), part.stop - max(0, lag)
-    own = signals[:, first:stop].copy()
-    own[1] = signals[1, first + lag : stop + lag]
-    return Segment((recording.start or 0.0) + first * recording.sample_time, own)
+    own, moved = signals[:, first:stop].copy(), slice(first + lag, stop + lag)
+    own[1] = signals[1, moved]
+    mode: Mode = "unknown" if recording.sp is None else "automatic"
+    setpoint = np.full(stop - first, np.nan) if recording.sp is None else recording.sp[first:stop]
+    return Segment(
+        (recording.start or 0.0) + first * recording.sample_time,
+        own,
+        np.where(np.abs(setpoint) < LARGEST_VALUE, setpoint, np.nan),
+        own[1] if recording.op is None else recording.op[moved],
+        mode if screened.automatic[part.stop - 1] else "manual",
+    )
 
 
 def fitted_segments(recording: Recording, screened: Screened, lag: int) -> list[Segment]:
     """Every segment in which the output moves."""
     if not screened.segments or (signals := _signals(recording, screened)) is None:
         return []
-    segments = [_segment(recording, signals, part, lag) for part in screened.segments]
+    segments = [_segment(recording, screened, signals, part, lag) for part in screened.segments]
     return [segment for segment in segments if segment.lively]
 
 
@@ -108,16 +141,24 @@ def _liveliest(blocks: list[Floats], room: int) -> list[Floats]:
     return [*(blocks[i] for i in sorted(order[sizes <= room])), blocks[-1]]
 
 
-def deliberate_moves(recording: Recording, screened: Screened, noise: float, span: int) -> Flags:
-    """Where the setpoint moved well beyond `noise` within `span` samples, or op in manual."""
+def deliberate_moves(
+    recording: Recording, screened: Screened, noise: float, span: int, *, proven: bool
+) -> Flags:
+    """Where the setpoint moved well beyond `noise` within `span` samples, or op in manual.
+
+    Steps that have `proven` the model count however small they are.
+    """
     moved = np.zeros(recording.pv.size, dtype=np.bool_)
     for part in screened.segments:
         manual = not screened.automatic[part.stop - 1] or recording.sp is None
         signal = recording.op if manual else recording.sp
         if signal is not None:
             values = signal[part]
+            seldom = proven and np.mean(np.diff(values) != 0) < _CONTROLLED_SHARE
             earlier = values[np.maximum(np.arange(values.size) - span, 0)]
-            moved[part] = np.abs(values - earlier) > (0.0 if manual else _INFORMATIVE_MOVE * noise)
+            moved[part] = np.abs(values - earlier) > (
+                0.0 if manual or seldom else _INFORMATIVE_MOVE * noise
+            )
     return moved
 
 
@@ -131,7 +172,9 @@ def informative_segments(
     for run in runs(moved):
         near[max(0, run.start - span) : run.stop + 2 * span] = True
     return [
-        _segment(recording, signals, slice(part.start + run.start, part.start + run.stop), lag)
+        _segment(
+            recording, screened, signals, slice(part.start + run.start, part.start + run.stop), lag
+        )
         for part in screened.segments
         for run in runs(near[part], SHORTEST_SEGMENT)
         if moved[part][run].any()

@@ -1,0 +1,52 @@
+"""Advice for a surge drum, whose gains should be the smoothest that keep its band."""
+
+import numpy as np
+
+from loopwright.assessment.advise.adviser import Advice, Adviser
+from loopwright.assessment.model.memory import Offer
+from loopwright.assessment.model.study import Study
+from loopwright.assessment.signals.screen import output_span
+from loopwright.assessment.signals.segments import blocks_of, fitted_segments
+from loopwright.domain.thresholds import SURGE_RESERVE
+from loopwright_models.design.averaging import Drum
+
+# All of these are judgement.
+_ROOM = 0.8  # of the band; the rest is for an error of the model, and for a larger upset
+_NEAR = 1.15  # of that room and of the least roughness, within which an earlier offer stands
+_SMOOTHER = 0.7  # of the current roughness
+_AT_START = 5  # samples whose mean is the state that a replay starts from
+
+
+def _drum(study: Study, band: float) -> Drum:
+    model, factor = study.believed.central, study.modelled.factor
+    process = model.outer.process
+    segments = fitted_segments(study.job.recording, study.screened, study.current.lag)
+    blocks = blocks_of([each for each in segments if each.mode != "manual"], factor)
+    starts = (block[1:] - block[1:, :_AT_START].mean(axis=1, keepdims=True) for block in blocks)
+    disturbances = [level - process.filter(op) for op, level in starts]
+    span = output_span(
+        study.job.settings.controller, np.concatenate([s.opening for s in segments] or [[0.0]])
+    )
+    return Drum(process, model.sample_time, SURGE_RESERVE * span, _ROOM * band, disturbances)
+
+
+def advise_surge(study: Study, adviser: Adviser, band: float, earlier: Offer | None) -> Advice:
+    """Gains that hold the band with a smoother outflow, or hold it where the current ones do not."""
+    drum, form, current = _drum(study, band), adviser.forms[0], adviser.current
+    best = study.cache.answer(("smoothest", band), lambda: drum.smoothest(study.job.seed))
+    least = drum.behaviour(best)[0]
+    offered = earlier.controllers if earlier and adviser.still_meant(earlier) else ()
+    for pid in (*offered, *form.enterable(best)):
+        roughness, largest, _ = drum.behaviour(pid)
+        keeps = largest < _NEAR * drum.room and roughness < _NEAR**2 * least
+        if keeps and adviser.is_safe((pid,)):
+            break
+    else:
+        return Advice(withheld="no_safe_gains")
+    aim = "keep the level within its band"
+    if current is not None:
+        now, reached, _ = drum.behaviour(current[0])
+        if not (roughness < _SMOOTHER * now or reached > band or study.low_robustness):
+            return Advice(withheld="no_better_gains")
+        aim += f", and {adviser.effect('the valve travel', 'valve_travel', (pid,))}"
+    return adviser.offered((pid,), f"These gains should {aim}.", earlier)

@@ -1,0 +1,109 @@
+"""Plans the setpoint test that should prove a loop's model.
+
+The setpoint goes to and fro at uneven times, so that the response shows at all the frequencies
+that decide a tuning. A few moves are made large enough to stand out of the noise. If the limits on
+their size forbid that, there are more of them. Times are seconds, and offsets are in the
+measurement's units.
+
+Reference: Ljung, System Identification: Theory for the User, 2nd edition (1999), chapter 13.
+"""
+
+import hashlib
+import itertools
+import math
+
+import numpy as np
+
+from loopwright.assessment.diagnose.diagnosis import Diagnosis
+from loopwright.assessment.diagnose.duty import HORIZONS
+from loopwright.assessment.diagnose.measures import Measures
+from loopwright.assessment.model.study import Study
+from loopwright.assessment.signals.current_tuning import CurrentTuning
+from loopwright.assessment.signals.screen import Screened
+from loopwright.domain.job import Job
+from loopwright.domain.result import SuggestedTest
+from loopwright.domain.settings import Kind
+
+# All of these are judgement.
+_CLEAR = 25.0  # the response to all moves over the noise, which gives the gain to about a tenth
+_FEWEST_MOVES, _MOST_MOVES = 8, 100
+_SHORTEST_HOLD, _LONGEST_HOLD = 0.5, 4.0  # in dead times
+_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread the holds evenly, and never repeat
+# The response within a dead time, over the move: of a very slack loop, and of a tuned one.
+_SLACK, _TUNED = 0.04, 0.5
+_LARGEST, _LARGEST_LEVEL = 0.05, 0.1  # of the span; an operator would allow no more
+_LEAST_ERRORS, _MOST_ERRORS = 1.0, 8.0  # a move, in root mean square errors
+_RINGING_SWING = 3.0  # times its first kick, to which the output of a ringing loop may build up
+_LONGEST: dict[Kind, float] = {"flow": 1800.0, "pressure": 3600.0, "analysis": 86_400.0}
+_SHIFT = 6 * 3600.0  # a test of any other loop should end within the shift in which it began
+
+
+def _down(value: float) -> float:
+    """To two significant digits, the second 0 or 5, so that a plan stays as the data move on."""
+    unit = 10.0 ** math.floor(math.log10(value)) / 2
+    return float(f"{math.floor(value / unit + 1e-9) * unit:.2g}")
+
+
+def _dead_time(job: Job, diagnosis: Diagnosis, measures: Measures, study: Study | None) -> float:
+    """A guess, as a test is planned where no model can be trusted."""
+    step = diagnosis.rate_needed or job.recording.sample_time
+    guess = HORIZONS.get(diagnosis.duty.kind, 0.0 if diagnosis.rate_needed else measures.horizon)
+    if study and study.determined and (study.proven or diagnosis.duty.kind == "other"):
+        guess = study.half_period
+    elif diagnosis.ringing_period and not diagnosis.rate_needed:
+        guess = min(guess, diagnosis.ringing_period / 3)
+    return _down(max(guess, 2 * step))
+
+
+def _room(job: Job, screened: Screened, current: CurrentTuning) -> float:
+    """The largest offset whose kick leaves the output clear of its limits."""
+    cascade = job.recording.inner_pv is not None
+    limits = (job.settings.inner_controller if cascade else job.settings.controller).output_limits
+    if limits is None or screened.chain is None or current.controllers is None:
+        return math.inf
+    op = float(np.median(screened.chain[0, screened.current[-1]][-200:]))
+    kick = math.prod(abs(pid.kp) for pid in current.controllers)
+    return max(min(op - limits[0], limits[1] - op), 0.0) / (2 * kick or math.nan)
+
+
+def _largest(job: Job, diagnosis: Diagnosis, measures: Measures, setpoint: float) -> float:
+    settings, level = job.settings, diagnosis.duty.kind == "level"
+    largest = max(_LARGEST * abs(setpoint), 2 * measures.rms)
+    if span := settings.controller.pv_span:
+        largest = (_LARGEST_LEVEL if level else _LARGEST) * span
+    return min(largest, settings.tolerance or math.inf, _MOST_ERRORS * measures.rms)
+
+
+def plan_test(
+    job: Job, screened: Screened, current: CurrentTuning, diagnosis: Diagnosis, study: Study | None
+) -> SuggestedTest | None:
+    """None where the setpoint or the valve has no room."""
+    measures, sp = diagnosis.measures, job.recording.sp
+    if measures is None or sp is None or not screened.current:
+        return None
+    setpoint, rings = float(sp[screened.current[-1]][-1]), bool(diagnosis.ringing_period)
+    dead_time = _dead_time(job, diagnosis, measures, study)
+    response = _TUNED * dead_time / measures.reset_time if measures.reset_time else _SLACK
+    response = _TUNED if rings else min(max(response, _SLACK), _TUNED)
+    noise = measures.rms * math.sqrt(measures.harris.overall if measures.harris else 1.0)
+    one_move = _CLEAR * noise / (2 * response)
+    room = _room(job, screened, current) / (_RINGING_SWING if rings else 1.0)
+    size = max(one_move / math.sqrt(_FEWEST_MOVES), _LEAST_ERRORS * measures.rms)
+    size = min(size, _largest(job, diagnosis, measures, setpoint), room)
+    low, high = job.settings.controller.sp_limits or (-math.inf, math.inf)
+    up, down = (
+        _down(each) if (each := min(size, end)) > 0 else 0.0
+        for end in (high - setpoint, setpoint - low)
+    )
+    if not up + down:
+        return None
+    count = min(max(_down((2 * one_move / (up + down)) ** 2), _FEWEST_MOVES), _MOST_MOVES)
+    shares = np.arange(count) * _GOLDEN % 1
+    holds = dead_time * _LONGEST_HOLD * (_SHORTEST_HOLD / _LONGEST_HOLD) ** shares
+    tick = 1.0 if dead_time >= 4 else _down(dead_time / 4)
+    times = (np.cumsum([0, *np.round(holds / tick)]) * tick).round(9)
+    tail, longest = _LONGEST_HOLD * dead_time, _LONGEST.get(diagnosis.duty.kind, _SHIFT)
+    times = times[: max(3, int(np.searchsorted(times, longest - tail, "right")))].tolist()
+    moves = (*zip(times[:-1], itertools.cycle((up, 0.0 - down)), strict=False), (times[-1], 0.0))
+    name = hashlib.sha256(repr((job.name, moves)).encode(errors="replace")).hexdigest()
+    return SuggestedTest(id=f"t{name[:9]}", duration=times[-1] + tail, moves=moves)

@@ -1,0 +1,229 @@
+"""How the process at the valve varies over the range of output that the loop works in.
+
+Where the outside signal moved at several openings, the responses are compared. Beyond the openings
+tested, the gain is taken to be as high as the data and the usual curves of valves allow. Openings
+are in the output's units, and times in samples unless they are said to be seconds.
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import permutations
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from loopwright.assessment.model.excitation import Excitation, Piece
+from loopwright.assessment.model.modelling import Modeller
+from loopwright.assessment.signals.segments import Segment
+from loopwright.domain.decision import roughly
+from loopwright.domain.findings import Finding
+from loopwright.domain.result import Interval, LocalModel, ModelSummary
+from loopwright_models.arrays import Floats
+from loopwright_models.identify.candidates import Knowledge
+from loopwright_models.identify.instrumental import Process
+from loopwright_models.identify.response import Local, Response, local_response, response_of
+from loopwright_models.plant.approximation import fopdt_approximation, ultimate
+
+# The slope of the gain's logarithm over the whole span, before any data. Its 90 % interval runs
+# from an equal-percentage valve of rangeability 50 (3.9) to a process whose gain halves with a
+# third of the span more throughput (-2).
+_SLOPE, _SLOPE_DOUBT, _NINETY = 0.95, 1.8, 1.645
+# All of these are judgement.
+_TURN = 1.2  # the doubt about that slope which no test removes, outside the openings tested
+_MOST_FACTOR = 6.0  # by which the gain is extrapolated
+_ONE_OPENING, _MOST_GROUPS = 0.05, 4  # of the span; closer openings are not told apart
+_PIECE = 3  # ultimate periods in which a response shows what matters
+_LEAST_ERROR, _USELESS_ERROR = 0.04, 0.5  # of a local gain's logarithm
+_WORKED = (0.02, 0.98)  # quantiles of the slow opening
+_NONLINEAR, _CERTAIN = 1.5, 3.0  # a ratio of gains worth a finding, and its standard errors
+_COPIES = 4  # of the plausible processes, which are taken to each end of the range
+
+
+def _period(response: Response) -> float:
+    return 2 * math.pi / ultimate(response.process)[1]
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`main` is the process at most of the openings `tested`, and `others` compare with it."""
+
+    main: Response
+    others: list[Local]
+    tested: Interval
+    span: float
+
+    def worked(self, segments: list[Segment], modeller: Modeller, factor: int) -> Interval:
+        """The range of the slow opening, as it would be if the loop kept to its setpoint."""
+        width, process = round(_PIECE * factor * _period(self.main)), self.main.process
+        gain = process.sign * abs(process.at(np.r_[2 * math.pi / (10 * _period(self.main))])[0])
+        openings = []
+        for segment in segments:
+            if segment.mode == "automatic" and np.unique(segment.opening).size > _MOST_GROUPS:
+                error = np.nan_to_num(segment.signals[0] - segment.signals[2])
+                lacking = error / gain if len(modeller.stages) == 1 else 0.0
+                slow = uniform_filter1d(segment.opening + lacking, min(width, segment.size))
+                openings.append(slow)
+        if not openings:
+            return self.tested
+        limits = modeller.at_valve.output_limits or (-math.inf, math.inf)
+        low, high = np.clip(np.quantile(np.concatenate(openings), _WORKED), *limits)
+        return min(float(low), self.tested[0]), max(float(high), self.tested[1])
+
+    def _trend(self) -> tuple[float, float, float]:
+        """The opening at which `main` holds, the slope of the log gain, and its standard error."""
+        alike = [each for each in self.others if each.own is None]
+        if not alike:
+            return sum(self.tested) / 2, _SLOPE / self.span, _SLOPE_DOUBT / self.span
+        centre = float(np.average([each.opening for each in alike], weights=_precisions(alike)))
+        openings, gains = np.array([each[:2] for each in self.others]).T
+        weights, prior = _precisions(self.others), (self.span / _SLOPE_DOUBT) ** 2
+        offsets = openings - np.average(openings, weights=weights)
+        precision = prior + weights @ offsets**2
+        slope = (prior * _SLOPE / self.span + weights @ (offsets * gains)) / precision
+        return centre, float(slope), float(precision**-0.5)
+
+    def hardest(self, worked: Interval) -> list[Process]:
+        """Processes that stand for the worst of the range."""
+        centre, slope, error = self._trend()
+        known = [(centre, self.main)] + [
+            (each.opening, each.own) for each in self.others if each.own
+        ]
+        processes = [
+            p for _, own in known[1:] for p in (own.likeliest, *own.plausible.processes[:_COPIES])
+        ]
+        for end in worked:
+            opening, nearest = min(known, key=lambda pair: abs(pair[0] - end))
+            inside = min(max(end, self.tested[0]), self.tested[1]) - opening
+            # A trend may turn beyond the last opening tested, as a split range does.
+            doubt = error * abs(inside) + max(error, _TURN / self.span) * abs(
+                end - opening - inside
+            )
+            rise = slope * (end - opening) + _NINETY * doubt
+            if (factor := min(math.exp(rise), _MOST_FACTOR)) > 1:
+                copies = (nearest.likeliest, *nearest.plausible.processes[:_COPIES])
+                processes += [each.scaled(factor) for each in copies]
+                if end < opening:  # less throughput makes lags and dead time longer too
+                    processes.append(nearest.likeliest.scaled(factor, factor))
+        return processes
+
+    def by_opening(self, sample_time: float) -> tuple[LocalModel, ...]:
+        """The process at each opening tested, if there were several."""
+        rows = []
+        for each in self.others if len(self.others) > 1 else ():
+            process = (
+                each.own.likeliest
+                if each.own
+                else self.main.likeliest.scaled(math.exp(each.log_gain))
+            )
+            fopdt = fopdt_approximation(process.transfer_function(), sample_time)
+            finite = math.isfinite(fopdt.gain)
+            rows.append(
+                LocalModel(
+                    opening=each.opening,
+                    gain=fopdt.gain if finite else None,
+                    time_constant=fopdt.time_constant if finite else None,
+                    dead_time=fopdt.dead_time,
+                    slope=fopdt.slope,
+                    relative_gain=math.exp(each.log_gain),
+                    relative_error=each.error,
+                )
+            )
+        return tuple(rows)
+
+
+def varying_gain(model: ModelSummary | None, unit: str) -> list[Finding]:
+    """The finding `nonlinear`, if the gain differs clearly between the openings tested."""
+    rows = model.by_opening if model else ()
+    clear = any(
+        math.log(a.relative_gain / b.relative_gain)
+        > max(math.log(_NONLINEAR), _CERTAIN * math.hypot(a.relative_error, b.relative_error))
+        for a, b in permutations(rows, 2)
+    )
+    if not clear:
+        return []
+    integrates = any(row.gain is None for row in rows)
+    sizes = [row.slope if integrates else row.gain or 0.0 for row in rows]
+    table = ", ".join(
+        f"{roughly(size)} at {roughly(row.opening)}{unit}"
+        for size, row in zip(sizes, rows, strict=True)
+    )
+    detail = (
+        f"The process's {'slope' if integrates else 'gain'} varies with the output: {table}. One "
+        "tuning must suit the worst of these; a characteriser or a gain schedule would do better."
+    )
+    return [Finding(kind="nonlinear", detail=detail)]
+
+
+def _precisions(locals_: list[Local]) -> Floats:
+    return np.array([max(each.error, _LEAST_ERROR) ** -2 for each in locals_])
+
+
+def _groups(pieces: list[Piece], span: float) -> list[list[Piece]]:
+    """By opening, from low to high."""
+    openings = np.array([piece.opening for piece in pieces])
+    count = min(int(np.ptp(openings) / (_ONE_OPENING * span)) + 1, _MOST_GROUPS)
+    places = np.digitize(openings, np.linspace(openings.min(), openings.max(), count + 1)[1:-1])
+    return [[pieces[at] for at in np.flatnonzero(places == place)] for place in np.unique(places)]
+
+
+def _opening(group: list[Piece]) -> float:
+    return float(np.mean([piece.opening for piece in group]))
+
+
+def survey(
+    excitation: Excitation,
+    earlier: Excitation | None,
+    common: Response,
+    knowledge: Knowledge,
+    span: float,
+    rng: np.random.Generator,
+) -> Survey:
+    """`common` is the response at the valve, fitted to all of `excitation`.
+
+    Of what came `earlier`, before a change of plant, only other openings count.
+    """
+    stage, length = (
+        len(excitation.stretches[0].outsides) - 1,
+        max(30, round(_PIECE * _period(common))),
+    )
+    groups = [(excitation, each) for each in _groups(excitation.pieces(length), span)]
+    low, high = (
+        _opening(groups[0][1]) - _ONE_OPENING * span,
+        _opening(groups[-1][1]) + _ONE_OPENING * span,
+    )
+    later = len(groups)
+    if earlier and (old := [p for p in earlier.pieces(length) if not low < p.opening < high]):
+        groups += [(earlier, each) for each in _groups(old, span)]
+    if len(groups) == 1:
+        return Survey(common, [], (_opening(groups[0][1]),) * 2, span)
+
+    def compared(main: Response) -> list[Local]:
+        return [
+            local_response(own.experiments(stage, group), _opening(group), main, knowledge, rng)
+            for own, group in groups
+        ]
+
+    main, others = common, compared(common)
+    if any(each.own for each in others[:later]):
+        alike = [
+            p
+            for (_, group), each in zip(groups[:later], others, strict=False)
+            if not each.own
+            for p in group
+        ]
+        surest = min(others[:later], key=lambda each: each.error)
+        rest = (
+            response_of(excitation.experiments(stage, alike), knowledge, common.process, rng)
+            if alike
+            else None
+        )
+        main = surest.own or rest or common
+        others = compared(main)
+    others = sorted(
+        (each for each in others if each.own or each.error < _USELESS_ERROR),
+        key=lambda each: each.opening,
+    )
+    openings = [each.opening for each in others] or [
+        _opening([p for _, g in groups[:later] for p in g])
+    ]
+    return Survey(main, others, (min(openings), max(openings)), span)

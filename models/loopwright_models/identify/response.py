@@ -1,0 +1,206 @@
+"""What a stage's response to an outside signal proves: which processes it leaves open, whether they
+predict data that they were not fitted to, and how the process varies with the opening.
+
+The test is that of `spectra`, and the search that of `instrumental`. Times are in samples, openings
+in the output's units, and evidence in natural logarithms.
+
+Reference: Ljung, System Identification: Theory for the User, 2nd edition (1999), chapter 13 for
+closed loops, and chapter 16 for cross-validation.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from loopwright_models.arrays import Floats
+from loopwright_models.identify.candidates import Knowledge
+from loopwright_models.identify.instrumental import POINTS, Population, Process, from_prior
+from loopwright_models.identify.spectra import Experiment, Spectra, pasts, spectra_of
+from loopwright_models.plant.approximation import ultimate
+from loopwright_models.plant.transfer import TransferFunction
+
+# In misfit above the best. Twice that is chi-squared with up to six degrees of freedom, which
+# passes 16 about once in a hundred tries.
+_REFUTED = 8.0
+_FAINT = 5.0  # misfit of "no response" above what chance gives; a search would find nothing
+_DOUBT = 2.0  # the doubted processes let the data count half. Judgement, set on the trials
+# Relative differences in frequency response. Judgement: a smaller one changes no tuning much.
+_OTHER_MODEL, _OTHER_LOCAL_MODEL = 0.1, 0.2
+_LOG_GAINS = np.linspace(-2, 2, 81)
+_PREDICTABLE = 1e-4  # of a signal's moves; with less of them new, it is a sine or a ramp
+_ANSWERS = 0.02  # of what is new in them, beyond what chance lets a regression explain
+_REACHES = np.array([1, 2, 3, 4, 6, 9, 14, 22, 35, 55])  # of the past that feedback may draw on
+
+
+def _news(signal: Floats, y: Floats) -> tuple[Floats, Floats] | None:
+    """The moves that a signal's own past does not foretell, and those that `y` does not either.
+
+    None for a signal with nothing new in it.
+    """
+    moves, reaches = np.diff(signal, prepend=signal[0]), _REACHES[8 * _REACHES < y.size]
+    own = np.vstack([pasts(signal - signal[0], reaches), np.ones(y.size)])
+
+    def new(known: Floats) -> Floats:
+        known = known / (np.abs(known).max(axis=1, keepdims=True) + 1e-300)
+        return np.asarray(moves - np.linalg.lstsq(known.T, moves)[0] @ known)
+
+    alone = new(own)
+    if np.median(alone**2) < _PREDICTABLE * np.median(moves**2):
+        return None
+    return alone, new(np.vstack([own, y - y[0], pasts(y - y[0], reaches)]))
+
+
+def answers(signal: Floats, y: Floats) -> bool:
+    """Whether a signal moves in answer to `y`, as a controller's output does."""
+    news = _news(signal, y)
+    by_chance = _ANSWERS + 3 * _REACHES.size / y.size
+    return news is not None and bool(news[1].var() < (1 - by_chance) * news[0].var())
+
+
+def without_feedback(outside: Floats, y: Floats) -> Floats:
+    """A signal that holds only what is new in `outside`, given its own past and `y` up to now.
+
+    A master or a relay answers this loop's disturbances, and that part of it is no instrument.
+    """
+    news = _news(outside, y)
+    return outside if news is None else np.cumsum(news[1])
+
+
+@dataclass(frozen=True)
+class Response:
+    """`plausible` processes are equally likely, and `doubted` ones lie further out."""
+
+    spectra: Spectra
+    plausible: Population
+    doubted: Population
+
+    @cached_property
+    def likeliest(self) -> Process:
+        """The single best process."""
+        return self.plausible.likeliest
+
+    @cached_property
+    def process(self) -> TransferFunction:
+        """The same as a transfer function."""
+        return self.likeliest.transfer_function()
+
+    @cached_property
+    def shown(self) -> Floats:
+        """The frequencies at which the response stands out of the noise."""
+        return self.spectra.centres[self.spectra.shows(self.process)]
+
+    def refutes(self, process: TransferFunction, by: float = _OTHER_MODEL) -> bool:
+        """Whether the response rules out a process, which also differs `by` this share."""
+        worse = self.spectra.misfit(process) - self.spectra.misfit(self.process)
+        if worse * self.plausible.weight < _REFUTED or not self.shown.size:
+            return False
+        ratios = process.at(self.shown) / self.process.at(self.shown)
+        return bool(np.sqrt(np.mean(np.abs(np.log(ratios)) ** 2)) > by)
+
+    @property
+    def unexplained(self) -> float:
+        """The share of the response that the best process misses, in the mean over the bands."""
+        shows = self.spectra.shows(self.process)
+        left, noise = self.spectra.significance(self.process)
+        shares = (left - 3 * noise) / (self.spectra.significance(None)[0] + 1e-300)
+        return float(np.clip(shares[shows], 0, 1).mean()) if shows.any() else 0.0
+
+    def evidence(self, knowledge: Knowledge, rng: np.random.Generator) -> float:
+        """How much better than "no response" a fit to half of the data predicts the other half."""
+        halves = self.spectra.every_other(0), self.spectra.every_other(1)
+        return sum(
+            from_prior(seen, knowledge, rng, POINTS // 2).led_to(1.0, rng).log_likelihood(unseen)
+            + unseen.misfit(None)
+            for seen, unseen in (halves, halves[::-1])
+        )
+
+
+def _fitted(spectra: Spectra, knowledge: Knowledge, rng: np.random.Generator) -> Response:
+    """Where even the best process has more misfit than noise gives, the data count for less."""
+    doubted = from_prior(spectra, knowledge, rng).led_to(1 / _DOUBT, rng)
+    weight = min(1.0, spectra.rr.size / max(float(doubted.misfits.min()), 1.0))
+    if weight < 0.8:
+        doubted = doubted.loosened(weight / _DOUBT, rng)
+    return Response(spectra, doubted.led_to(weight, rng), doubted)
+
+
+def _best(spectra: Spectra, knowledge: Knowledge, rng: np.random.Generator) -> TransferFunction:
+    return from_prior(spectra, knowledge, rng).led_to(1.0, rng).likeliest.transfer_function()
+
+
+def _is_seen(spectra: Spectra) -> bool:
+    return spectra.misfit(None) - spectra.rr.size > _FAINT
+
+
+def pilot_of(
+    experiments: Sequence[Experiment],
+    knowledge: Knowledge,
+    guess: TransferFunction | None,
+    rng: np.random.Generator,
+) -> TransferFunction | None:
+    """A rough process, found with and without a `guess`. None if no response shows."""
+    starts = [spectra_of(experiments, start, evenly=True) for start in dict.fromkeys((None, guess))]
+    found = [_best(spectra, knowledge, rng) for spectra in starts if _is_seen(spectra)]
+    if len(found) < 2:
+        return found[0] if found else None
+    return min(found, key=lambda each: spectra_of(experiments, each, evenly=True).misfit(each))
+
+
+def response_of(
+    experiments: Sequence[Experiment],
+    knowledge: Knowledge,
+    pilot: TransferFunction,
+    rng: np.random.Generator,
+) -> Response:
+    """The processes that the experiments leave open."""
+    response = _fitted(spectra_of(experiments, pilot), knowledge, rng)
+    if response.refutes(pilot):  # the spectra are exact only near the pilot
+        return _fitted(spectra_of(experiments, response.process), knowledge, rng)
+    return response
+
+
+class Local(NamedTuple):
+    """The process at one opening, against the process of all openings together.
+
+    `log_gain` is the logarithm of the ratio of their gains, and `error` its standard error. `own`
+    is set where the response at this opening rules the common process out.
+    """
+
+    opening: float
+    log_gain: float
+    error: float
+    own: Response | None = None
+
+
+def local_response(
+    experiments: Sequence[Experiment],
+    opening: float,
+    common: Response,
+    knowledge: Knowledge,
+    rng: np.random.Generator,
+) -> Local:
+    """Compare the experiments at one opening with what all of them show."""
+    spectra = spectra_of(experiments, common.process)
+    misfits = np.array([spectra.misfit_of(gain * spectra.pilot) for gain in np.exp(_LOG_GAINS)])
+    weight = min(1.0, spectra.rr.size / max(misfits.min(), 1.0))
+    odds = np.exp(weight * (misfits.min() - misfits))
+    log_gain = float(np.average(_LOG_GAINS, weights=odds))
+    error = math.sqrt(np.average((_LOG_GAINS - log_gain) ** 2, weights=odds))
+    own = None
+    if _is_seen(spectra) and (
+        spectra.misfit(common.process) > min(misfits.min(), spectra.rr.size) + _REFUTED
+    ):
+        own = response_of(experiments, knowledge, common.process, rng)
+        own = own if own.refutes(common.process, _OTHER_LOCAL_MODEL) else None
+    return Local(opening, log_gain, error, own)
+
+
+def ultimate_spread(processes: Sequence[Process]) -> float:
+    """The factor between the ends of the ultimate gain's 90 % interval."""
+    gains = np.array([ultimate(each.transfer_function())[0] for each in processes])
+    low, high = np.quantile(np.abs(gains), [0.05, 0.95])
+    return math.inf if gains.min() < 0 < gains.max() else float(high / low)

@@ -1,0 +1,233 @@
+"""Tests a process against the response to an outside signal, with no model of the disturbance.
+
+If G is the true process, then y - G u is the disturbance, and has nothing in common with a signal
+from outside the loop. The *misfit* of G adds up how much it does have in common, band by band of
+frequency, each against the noise of its own band. It is minus a log likelihood, and comes to about
+1 a band for the true process, whatever the controller and the disturbance are. Where the outside
+signal is weak, all processes have the same misfit.
+
+The response of a *pilot* model is taken out in time, where that is exact. Only a candidate's
+difference from the pilot is taken out in frequency. Frequencies are in radians a sample.
+
+References: Anderson and Rubin (1949), Estimation of the parameters of a single equation in a
+complete system of stochastic equations, Annals of Mathematical Statistics 20. Pintelon and
+Schoukens, System Identification: A Frequency Domain Approach, 2nd edition (2012), chapters 2 and 12.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from loopwright_models.arrays import Complexes, Flags, Floats, Ints
+from loopwright_models.compiled import entry, kernel
+from loopwright_models.plant.approximation import ultimate
+from loopwright_models.plant.transfer import TransferFunction
+
+# Judgement. A process hardly changes within a cell. Narrower bands add noise to the misfit, and
+# wider ones blur the response.
+_CELLS_AN_OCTAVE, _CELLS_A_BAND = 15, 5
+_POOLED = 16  # frequencies, at the least, from which the noise of a band is estimated
+_RECENT = 6  # samples that the whitening filter sees one by one; older ones in ever longer means
+_MEMORY = 12  # its reach is at most this part of the longest record
+_TAPER, _MOST_TAPER = 3.0, 0.25  # ultimate periods, and the share of a piece that they may take
+# No plant is linear and of low order, so no band may count as more exact than this share of its
+# response. The share grows away from the ultimate frequency, where a model need not be right.
+_MODEL_ERROR, _EVEN_MODEL_ERROR = 0.04, 0.1
+_FAR_BELOW, _FAR_ABOVE = 500.0, 8.0  # factors from that frequency at which it reaches the whole
+_SEEN = 4.0  # a band's power over its noise, which chance gives once in 55 tries
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """A stage's input and output without a gap, and the outside signal that moved them.
+
+    Only the `pieces` are judged. What lies before them still tells the state of the process.
+    """
+
+    u: Floats
+    y: Floats
+    outside: Floats
+    pieces: tuple[slice, ...]
+    update: float = 1.0
+    """Samples between new values of `y`; nothing quicker is believed."""
+
+
+class Spectra(NamedTuple):
+    """Sums of products of the outside signal R, the input U and the pilot's residual D."""
+
+    frequencies: Floats  # this and the next six have an entry a cell
+    pilot: Complexes
+    ru: Complexes
+    rd: Complexes
+    du: Complexes
+    dd: Floats
+    uu: Floats
+    edges: Ints  # the first cell of each band, and the end of the last
+    rr: Floats  # this and the rest have an entry a band
+    floors: Floats  # the power of the model error
+    pools: Ints  # [band, 3]: the bands whose noise is pooled, from and to, and their freedom
+    counted: Floats  # 1 for the bands that count towards the misfit, and 0 for the others
+    along: Floats  # after a misfit: the residual's power along the outside signal
+    across: Floats  # and the rest of it
+
+    @property
+    def centres(self) -> Floats:
+        """The middle frequency of each band."""
+        return np.sqrt(self.frequencies[self.edges[:-1]] * self.frequencies[self.edges[1:] - 1])
+
+    def misfit(self, process: TransferFunction | None) -> float:
+        """That of a process; None stands for one that does not respond."""
+        return self.misfit_of(0 * self.pilot if process is None else process.at(self.frequencies))
+
+    def misfit_of(self, response: Complexes) -> float:
+        """That of a frequency response, with an entry a cell."""
+        return _one_misfit(self, response)
+
+    def significance(self, process: TransferFunction | None) -> tuple[Floats, Floats]:
+        """For each band, the power that a process leaves unexplained, and the noise."""
+        self.misfit(process)
+        sums = np.r_[0.0, np.cumsum(self.across)]
+        noise = (sums[self.pools[:, 1]] - sums[self.pools[:, 0]]) / self.pools[:, 2]
+        return self.along.copy(), noise
+
+    def shows(self, process: TransferFunction) -> Flags:
+        """The bands in which the response stands out of the noise that this process leaves."""
+        return self.significance(None)[0] > _SEEN * self.significance(process)[1]
+
+    def every_other(self, first: int) -> "Spectra":
+        """With half of the bands. The two halves are as good as independent data."""
+        return self._replace(counted=(np.arange(self.rr.size) % 2 == first).astype(float))
+
+
+@kernel
+def misfit_of(spectra: Spectra, response: Complexes) -> float:
+    """The misfit of a process with this response at the spectra's frequencies."""
+    bands = spectra.rr.size
+    for band in range(bands):
+        shared, power = 0j, 0.0
+        for cell in range(spectra.edges[band], spectra.edges[band + 1]):
+            change = response[cell] - spectra.pilot[cell]
+            shared += spectra.rd[cell] - change * spectra.ru[cell]
+            power += spectra.dd[cell] - 2 * (change * spectra.du[cell]).real
+            power += (change.real**2 + change.imag**2) * spectra.uu[cell]
+        spectra.along[band] = (shared.real**2 + shared.imag**2) / spectra.rr[band]
+        spectra.across[band] = max(power - spectra.along[band], 0.0)
+    total = 0.0
+    for band in range(bands):
+        if spectra.counted[band]:
+            noise, freedom = 0.0, spectra.pools[band, 2]
+            for other in range(spectra.pools[band, 0], spectra.pools[band, 1]):
+                noise += spectra.across[other]
+            noise += freedom * spectra.floors[band] + 1e-300
+            total += freedom * math.log1p(spectra.along[band] / noise)
+    return total
+
+
+@entry
+def _one_misfit(spectra: Spectra, response: Complexes) -> float:
+    return misfit_of(spectra, response)
+
+
+def pasts(values: Floats, reaches: Ints) -> Floats:
+    """The means of ever longer parts of the past, a row each. All was at rest before the start."""
+    furthest = int(reaches[-1])
+    sums = np.cumsum(np.concatenate([np.zeros(furthest + 1), values]))
+    before = np.array([sums[furthest - reach :][: values.size] for reach in (0, *reaches)])
+    return np.asarray(-np.diff(before, axis=0) / np.diff(reaches, prepend=0)[:, None])
+
+
+def _tapered(signals: Floats, piece: slice, period: float) -> Floats:
+    """A piece that fades in before its start, and out before its end.
+
+    A signal that is cut off in motion would seem to hold all frequencies.
+    """
+    start, stop, _ = piece.indices(signals.shape[1])
+    ramp = max(1, round(min(period, _MOST_TAPER * (stop - start))))
+    times = np.arange(max(start - ramp, 0), stop)
+    shares = np.minimum(np.minimum(times - start + ramp + 1, stop - times) / ramp, 1.0)
+    window = np.sin(np.pi / 2 * shares) ** 2
+    about_mean = signals[:, times] - (signals[:, times] @ window / window.sum())[:, None]
+    return np.asarray(about_mean * window)
+
+
+def _whitened(experiments: Sequence[Experiment], pilot: TransferFunction | None) -> list[Floats]:
+    """R, U and D of each piece, through the filter that makes D white.
+
+    Without it, the slow part of a smooth disturbance would leak into all the quicker bands.
+    """
+    longest = max(each.y.size for each in experiments)
+    doublings = max(0, int(math.log2(longest / (_MEMORY * _RECENT))))
+    reaches = np.r_[1:_RECENT, _RECENT << np.arange(doublings + 1)]
+    records = []
+    for each in experiments:
+        u = each.u - each.u[0]
+        left = each.y - pilot.filter(u) if pilot else each.y
+        # The first sample alone is too noisy a level to assume for all of the past.
+        records.append((each.outside - each.outside[0], u, left - np.median(left[:_RECENT])))
+    terms = []
+    for each, (_, _, left) in zip(experiments, records, strict=True):
+        rows = np.vstack([pasts(left, reaches), left])
+        terms += [rows[:, piece] - rows[:, piece].mean(1, keepdims=True) for piece in each.pieces]
+    table = np.hstack(terms)
+    law = np.linalg.lstsq(table[:-1].T, table[-1], rcond=1e-9)[0]
+    pieces, period = [], _TAPER * 2 * math.pi / ultimate(pilot)[1] if pilot else math.inf
+    for each, signals in zip(experiments, records, strict=True):
+        white = np.array([signal - law @ pasts(signal, reaches) for signal in signals])
+        pieces += [_tapered(white, piece, period) for piece in each.pieces]
+    return pieces
+
+
+def _pools(counts: Ints) -> Ints:
+    """Each band with its nearest neighbours, until their noise can be estimated."""
+    freedom, pools = np.r_[0, np.cumsum(counts - 1)], []
+    for band in range(counts.size):
+        low, high = band, band + 1
+        while freedom[high] - freedom[low] < _POOLED and high - low < counts.size:
+            low, high = max(low - 1, 0), min(high + 1, counts.size)
+        pools.append((low, high, max(freedom[high] - freedom[low], 1)))
+    return np.array(pools, dtype=np.int64)
+
+
+def spectra_of(
+    experiments: Sequence[Experiment], pilot: TransferFunction | None, *, evenly: bool = False
+) -> Spectra:
+    """The spectra of the experiments' pieces, about a pilot model if there is one.
+
+    The frequencies that matter to a tuning for the pilot count most, unless all count `evenly`.
+    """
+    pieces = _whitened(experiments, pilot)
+    r, u, d = np.hstack([np.fft.rfft(p, norm="ortho")[:, 1:] for p in pieces])
+    lines = np.concatenate([2 * np.pi * np.fft.rfftfreq(p.shape[1])[1:] for p in pieces])
+    crossover = ultimate(pilot)[1] if pilot and not evenly else math.pi
+    quickest = min(_FAR_ABOVE * crossover, math.pi / experiments[0].update)
+    wanted = lines <= max(quickest, np.sort(lines)[:_POOLED][-1])
+    r, u, d, lines = r[wanted], u[wanted], d[wanted], lines[wanted]
+    places = -np.floor(_CELLS_AN_OCTAVE * np.log2(np.pi / lines) + 1e-9).astype(int)
+    places, cells = np.unique(places, return_inverse=True)
+
+    def summed(values: Complexes) -> Complexes:
+        return np.bincount(cells, values.real) + 1j * np.bincount(cells, values.imag)
+
+    power = np.abs(r) ** 2 + 1e-12 * np.mean(np.abs(r) ** 2) + 1e-300
+    frequencies = np.bincount(cells, power * lines) / np.bincount(cells, power)
+    starts = np.unique((places - 1) // _CELLS_A_BAND, return_index=True)[1]
+    response = pilot.at(frequencies) if pilot else np.zeros(frequencies.size, dtype=complex)
+    ru, rd = summed(r.conj() * u), summed(r.conj() * d)
+    rr = np.add.reduceat(np.bincount(cells, power), starts)
+    spectra = Spectra(
+        *(frequencies, response, ru, rd, summed(d.conj() * u)),
+        *(np.bincount(cells, np.abs(each) ** 2) for each in (d, u)),
+        edges=np.append(starts, frequencies.size),
+        rr=rr,
+        floors=np.abs(np.add.reduceat(rd + response * ru, starts)) ** 2 / rr,
+        pools=_pools(np.add.reduceat(np.bincount(cells), starts)),
+        counted=np.ones(rr.size),
+        along=np.empty(rr.size),
+        across=np.empty(rr.size),
+    )
+    ratios = spectra.centres / crossover
+    errors = _MODEL_ERROR + (ratios / _FAR_ABOVE) ** 2 + 1 / (_FAR_BELOW * ratios)
+    return spectra._replace(floors=spectra.floors * (_EVEN_MODEL_ERROR if evenly else errors) ** 2)
