@@ -13,7 +13,7 @@ genetic algorithm Differential Evolution, Statistics and Computing 16.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -81,7 +81,7 @@ def _shape(prior: _Prior, point: Floats) -> _Shape:
     """
     minor = prior.usual * math.exp(1.5 * point[_MINOR])
     lag = minor * math.exp(1.5 + 1.4 * point[_MAJOR] + 3 * max(point[_MAJOR] - 0.6, 0.0) ** 2)
-    lags = minor * max(1.15 / (1 + math.exp(-1.8 * point[_SECOND])) - 0.15, 0.0)
+    lags = minor * min(max(1.2 / (1 + math.exp(-1.8 * point[_SECOND])) - 0.15, 0.0), 1.0)
     third = lags * min(max(0.3 * point[_THIRD], 0.0), 0.5)
     second = min(lags - third, lag)
     dead_time = min(max(minor - lags - 0.3, prior.shortest), prior.longest)
@@ -186,12 +186,13 @@ class Population:
             points, misfits = self._moved(points[picks], misfits[picks], now, rng)
         return Population(self.spectra, self.prior, points, misfits, weight)
 
-    def loosened(self, weight: float, rng: np.random.Generator) -> "Population":
-        """With the data counting less."""
-        points, misfits = self.points.copy(), self.misfits.copy()
+    def carried_to(self, spectra: Spectra, weight: float, rng: np.random.Generator) -> "Population":
+        """For much the same data, or with the data counting less."""
+        points, misfits = self.points.copy(), _table(spectra, self.prior, self.points)[:, 0]
+        there = replace(self, spectra=spectra)
         for _ in range(3):
-            points, misfits = self._moved(points, misfits, weight, rng)
-        return Population(self.spectra, self.prior, points, misfits, weight)
+            points, misfits = there._moved(points, misfits, weight, rng)
+        return Population(spectra, self.prior, points, misfits, weight)
 
     def _moved(
         self, points: Floats, misfits: Floats, weight: float, rng: np.random.Generator

@@ -19,6 +19,7 @@ import numpy as np
 from loopwright_models.arrays import Floats
 from loopwright_models.identify.candidates import Knowledge
 from loopwright_models.identify.instrumental import POINTS, Population, Process, from_prior
+from loopwright_models.identify.output_error import least_squares, output_error
 from loopwright_models.identify.spectra import Experiment, Spectra, pasts, spectra_of
 from loopwright_models.plant.approximation import ultimate
 from loopwright_models.plant.transfer import TransferFunction
@@ -30,6 +31,8 @@ _FAINT = 5.0  # misfit of "no response" above what chance gives; a search would 
 _DOUBT = 2.0  # the doubted processes let the data count half. Judgement, set on the trials
 # Relative differences in frequency response. Judgement: a smaller one changes no tuning much.
 _OTHER_MODEL, _OTHER_LOCAL_MODEL = 0.1, 0.2
+_OTHER_PILOT, _PASSES = 0.05, 4
+_FAR_WORSE = 4.0  # times the least output error. Judgement: no disturbance model excuses more
 _LOG_GAINS = np.linspace(-2, 2, 81)
 _PREDICTABLE = 1e-4  # of a signal's moves; with less of them new, it is a sine or a ramp
 _ANSWERS = 0.02  # of what is new in them, beyond what chance lets a regression explain
@@ -119,12 +122,17 @@ class Response:
         )
 
 
-def _fitted(spectra: Spectra, knowledge: Knowledge, rng: np.random.Generator) -> Response:
+def _fitted(
+    spectra: Spectra, knowledge: Knowledge, rng: np.random.Generator, last: Response | None
+) -> Response:
     """Where even the best process has more misfit than noise gives, the data count for less."""
     doubted = from_prior(spectra, knowledge, rng).led_to(1 / _DOUBT, rng)
+    if last:  # a fresh search may miss a narrow optimum that the last one found
+        carried = last.doubted.carried_to(spectra, 1 / _DOUBT, rng)
+        doubted = carried if carried.misfits.min() < doubted.misfits.min() - _FAINT else doubted
     weight = min(1.0, spectra.rr.size / max(float(doubted.misfits.min()), 1.0))
     if weight < 0.8:
-        doubted = doubted.loosened(weight / _DOUBT, rng)
+        doubted = doubted.carried_to(spectra, weight / _DOUBT, rng)
     return Response(spectra, doubted.led_to(weight, rng), doubted)
 
 
@@ -139,15 +147,21 @@ def _is_seen(spectra: Spectra) -> bool:
 def pilot_of(
     experiments: Sequence[Experiment],
     knowledge: Knowledge,
-    guess: TransferFunction | None,
+    guess: TransferFunction,
     rng: np.random.Generator,
 ) -> TransferFunction | None:
     """A rough process, found with and without a `guess`. None if no response shows."""
-    starts = [spectra_of(experiments, start, evenly=True) for start in dict.fromkeys((None, guess))]
-    found = [_best(spectra, knowledge, rng) for spectra in starts if _is_seen(spectra)]
-    if len(found) < 2:
-        return found[0] if found else None
-    return min(found, key=lambda each: spectra_of(experiments, each, evenly=True).misfit(each))
+    spectra = {guess: spectra_of(experiments, guess, evenly=True)}
+    if all(each.open_loop for each in experiments):
+        found = [least_squares(experiments, knowledge)]
+        if output_error(experiments, guess) > _FAR_WORSE * output_error(experiments, found[0]):
+            spectra = {}
+    else:
+        starts = spectra_of(experiments, None, evenly=True), spectra[guess]
+        if not (found := [_best(each, knowledge, rng) for each in starts if _is_seen(each)]):
+            return None
+    spectra |= {each: spectra_of(experiments, each, evenly=True) for each in found}
+    return min(spectra, key=lambda each: spectra[each].prediction_error)
 
 
 def response_of(
@@ -157,9 +171,12 @@ def response_of(
     rng: np.random.Generator,
 ) -> Response:
     """The processes that the experiments leave open."""
-    response = _fitted(spectra_of(experiments, pilot), knowledge, rng)
-    if response.refutes(pilot):  # the spectra are exact only near the pilot
-        return _fitted(spectra_of(experiments, response.process), knowledge, rng)
+    response = None
+    for _ in range(_PASSES):  # the spectra are exact only near the pilot
+        response = _fitted(spectra_of(experiments, pilot), knowledge, rng, response)
+        if not response.refutes(pilot, _OTHER_PILOT):
+            break
+        pilot = response.process
     return response
 
 
@@ -200,7 +217,10 @@ def local_response(
 
 
 def ultimate_spread(processes: Sequence[Process]) -> float:
-    """The factor between the ends of the ultimate gain's 90 % interval."""
+    """The factor between the ends of the ultimate gain's 90 % interval.
+
+    The upper end is taken to mirror the lower, as a process with more margin does no harm.
+    """
     gains = np.array([ultimate(each.transfer_function())[0] for each in processes])
-    low, high = np.quantile(np.abs(gains), [0.05, 0.95])
-    return math.inf if gains.min() < 0 < gains.max() else float(high / low)
+    low, middle = np.quantile(gains * np.sign(np.median(gains)), [0.05, 0.5])
+    return float(middle / low) ** 2 if low > 0 else math.inf

@@ -31,6 +31,7 @@ from loopwright_models.plant.transfer import TransferFunction
 _CELLS_AN_OCTAVE, _CELLS_A_BAND = 15, 5
 _POOLED = 16  # frequencies, at the least, from which the noise of a band is estimated
 _RECENT = 6  # samples that the whitening filter sees one by one; older ones in ever longer means
+_KICK = np.array([1, 2])  # the reach of that answer; a longer one would take in the loads too
 _MEMORY = 12  # its reach is at most this part of the longest record
 _TAPER, _MOST_TAPER = 3.0, 0.25  # ultimate periods, and the share of a piece that they may take
 # No plant is linear and of low order, so no band may count as more exact than this share of its
@@ -51,20 +52,25 @@ class Experiment:
     y: Floats
     outside: Floats
     pieces: tuple[slice, ...]
+    open_loop: bool = False
     update: float = 1.0
     """Samples between new values of `y`; nothing quicker is believed."""
 
 
 class Spectra(NamedTuple):
-    """Sums of products of the outside signal R, the input U and the pilot's residual D."""
+    """Sums of products of the outside signal R, the input U and the pilot's residual D.
 
-    frequencies: Floats  # this and the next six have an entry a cell
+    N is U without its immediate answer to R. Only through it does a candidate change the noise.
+    """
+
+    frequencies: Floats  # this and the next seven have an entry a cell
     pilot: Complexes
     ru: Complexes
     rd: Complexes
-    du: Complexes
+    rn: Complexes
+    dn: Complexes
     dd: Floats
-    uu: Floats
+    nn: Floats
     edges: Ints  # the first cell of each band, and the end of the last
     rr: Floats  # this and the rest have an entry a band
     floors: Floats  # the power of the model error
@@ -72,6 +78,7 @@ class Spectra(NamedTuple):
     counted: Floats  # 1 for the bands that count towards the misfit, and 0 for the others
     along: Floats  # after a misfit: the residual's power along the outside signal
     across: Floats  # and the rest of it
+    prediction_error: float  # the variance of the pilot's residual, once that is white
 
     @property
     def centres(self) -> Floats:
@@ -107,14 +114,15 @@ def misfit_of(spectra: Spectra, response: Complexes) -> float:
     """The misfit of a process with this response at the spectra's frequencies."""
     bands = spectra.rr.size
     for band in range(bands):
-        shared, power = 0j, 0.0
+        shared, noisy, power = 0j, 0j, 0.0
         for cell in range(spectra.edges[band], spectra.edges[band + 1]):
             change = response[cell] - spectra.pilot[cell]
             shared += spectra.rd[cell] - change * spectra.ru[cell]
-            power += spectra.dd[cell] - 2 * (change * spectra.du[cell]).real
-            power += (change.real**2 + change.imag**2) * spectra.uu[cell]
+            noisy += spectra.rd[cell] - change * spectra.rn[cell]
+            power += spectra.dd[cell] - 2 * (change * spectra.dn[cell]).real
+            power += (change.real**2 + change.imag**2) * spectra.nn[cell]
         spectra.along[band] = (shared.real**2 + shared.imag**2) / spectra.rr[band]
-        spectra.across[band] = max(power - spectra.along[band], 0.0)
+        spectra.across[band] = max(power - (noisy.real**2 + noisy.imag**2) / spectra.rr[band], 0.0)
     total = 0.0
     for band in range(bands):
         if spectra.counted[band]:
@@ -153,8 +161,8 @@ def _tapered(signals: Floats, piece: slice, period: float) -> Floats:
     return np.asarray(about_mean * window)
 
 
-def _whitened(experiments: Sequence[Experiment], pilot: TransferFunction | None) -> list[Floats]:
-    """R, U and D of each piece, through the filter that makes D white.
+def _whitened(experiments: Sequence[Experiment], pilot: TransferFunction | None) -> tuple[list[Floats], float]:
+    """R, U, N and D of each piece, through the filter that makes D white, and D's variance.
 
     Without it, the slow part of a smooth disturbance would leak into all the quicker bands.
     """
@@ -173,11 +181,18 @@ def _whitened(experiments: Sequence[Experiment], pilot: TransferFunction | None)
         terms += [rows[:, piece] - rows[:, piece].mean(1, keepdims=True) for piece in each.pieces]
     table = np.hstack(terms)
     law = np.linalg.lstsq(table[:-1].T, table[-1], rcond=1e-9)[0]
+    error = float(np.mean((table[-1] - law @ table[:-1]) ** 2))
+    whites = [np.array([each - law @ pasts(each, reaches) for each in signals]) for signals in records]
+    terms = []
+    for r, u, _ in whites:
+        terms.append(np.vstack([r, pasts(r, _KICK), np.ones(r.size), u]))
+    table = np.hstack([rows[:, p] for rows, e in zip(terms, experiments, strict=True) for p in e.pieces])
+    law = np.linalg.lstsq(table[:-1].T, table[-1], rcond=1e-9)[0]
     pieces, period = [], _TAPER * 2 * math.pi / ultimate(pilot)[1] if pilot else math.inf
-    for each, signals in zip(experiments, records, strict=True):
-        white = np.array([signal - law @ pasts(signal, reaches) for signal in signals])
-        pieces += [_tapered(white, piece, period) for piece in each.pieces]
-    return pieces
+    for each, (r, u, left), rows in zip(experiments, whites, terms, strict=True):
+        signals = np.array([r, u, u - law @ rows[:-1], left])
+        pieces += [_tapered(signals, piece, period) for piece in each.pieces]
+    return pieces, error
 
 
 def _pools(counts: Ints) -> Ints:
@@ -198,13 +213,13 @@ def spectra_of(
 
     The frequencies that matter to a tuning for the pilot count most, unless all count `evenly`.
     """
-    pieces = _whitened(experiments, pilot)
-    r, u, d = np.hstack([np.fft.rfft(p, norm="ortho")[:, 1:] for p in pieces])
+    pieces, error = _whitened(experiments, pilot)
+    r, u, n, d = np.hstack([np.fft.rfft(p, norm="ortho")[:, 1:] for p in pieces])
     lines = np.concatenate([2 * np.pi * np.fft.rfftfreq(p.shape[1])[1:] for p in pieces])
     crossover = ultimate(pilot)[1] if pilot and not evenly else math.pi
     quickest = min(_FAR_ABOVE * crossover, math.pi / experiments[0].update)
     wanted = lines <= max(quickest, np.sort(lines)[:_POOLED][-1])
-    r, u, d, lines = r[wanted], u[wanted], d[wanted], lines[wanted]
+    r, u, n, d, lines = r[wanted], u[wanted], n[wanted], d[wanted], lines[wanted]
     places = -np.floor(_CELLS_AN_OCTAVE * np.log2(np.pi / lines) + 1e-9).astype(int)
     places, cells = np.unique(places, return_inverse=True)
 
@@ -218,8 +233,8 @@ def spectra_of(
     ru, rd = summed(r.conj() * u), summed(r.conj() * d)
     rr = np.add.reduceat(np.bincount(cells, power), starts)
     spectra = Spectra(
-        *(frequencies, response, ru, rd, summed(d.conj() * u)),
-        *(np.bincount(cells, np.abs(each) ** 2) for each in (d, u)),
+        *(frequencies, response, ru, rd, summed(r.conj() * n), summed(d.conj() * n)),
+        *(np.bincount(cells, np.abs(each) ** 2) for each in (d, n)),
         edges=np.append(starts, frequencies.size),
         rr=rr,
         floors=np.abs(np.add.reduceat(rd + response * ru, starts)) ** 2 / rr,
@@ -227,6 +242,7 @@ def spectra_of(
         counted=np.ones(rr.size),
         along=np.empty(rr.size),
         across=np.empty(rr.size),
+        prediction_error=error,
     )
     ratios = spectra.centres / crossover
     errors = _MODEL_ERROR + (ratios / _FAR_ABOVE) ** 2 + 1 / (_FAR_BELOW * ratios)

@@ -26,8 +26,10 @@ from loopwright.domain.settings import Kind
 
 # All of these are judgement.
 _CLEAR = 25.0  # the response to all moves over the noise, which gives the gain to about a tenth
-_FEWEST_MOVES, _MOST_MOVES = 8, 100
+_FEWEST_MOVES, _MOST_MOVES = 12, 100
+_FEWEST_SAMPLES = 200  # of the log
 _SHORTEST_HOLD, _LONGEST_HOLD = 0.5, 4.0  # in dead times
+_MEAN_HOLD = (_LONGEST_HOLD - _SHORTEST_HOLD) / math.log(_LONGEST_HOLD / _SHORTEST_HOLD)
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread the holds evenly, and never repeat
 # The response within a dead time, over the move: of a very slack loop, and of a tuned one.
 _SLACK, _TUNED = 0.04, 0.5
@@ -98,6 +100,8 @@ def plan_test(
     if not up + down:
         return None
     count = min(max(_down((2 * one_move / (up + down)) ** 2), _FEWEST_MOVES), _MOST_MOVES)
+    step = diagnosis.rate_needed or job.recording.sample_time
+    count = min(max(count, _FEWEST_SAMPLES * step / (_MEAN_HOLD * dead_time)), _MOST_MOVES)
     shares = np.arange(count) * _GOLDEN % 1
     holds = dead_time * _LONGEST_HOLD * (_SHORTEST_HOLD / _LONGEST_HOLD) ** shares
     tick = 1.0 if dead_time >= 4 else _down(dead_time / 4)

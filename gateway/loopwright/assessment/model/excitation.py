@@ -101,7 +101,7 @@ class Excitation:
             rows = signals[-2 - stage], signals[-1 - stage], stretch.outsides[stage]
             u, y, outside = (block_means(row, self.factor) for row in rows)
             if parts:
-                found.append(Experiment(u, y, outside, parts, self.update / self.factor))
+                found.append(Experiment(u, y, outside, parts, stretch.source == "output", self.update / self.factor))
         return found
 
 

@@ -36,6 +36,7 @@ _PIECE = 3  # ultimate periods in which a response shows what matters
 _LEAST_ERROR, _USELESS_ERROR = 0.04, 0.5  # of a local gain's logarithm
 _WORKED = (0.02, 0.98)  # quantiles of the slow opening
 _NONLINEAR, _CERTAIN = 1.5, 3.0  # a ratio of gains worth a finding, and its standard errors
+_ALIKE = 0.15  # a difference of log gains within which openings share one model
 _COPIES = 4  # of the plausible processes, which are taken to each end of the range
 
 
@@ -170,6 +171,14 @@ def _opening(group: list[Piece]) -> float:
     return float(np.mean([piece.opening for piece in group]))
 
 
+def _usual(others: list[Local]) -> list[int]:
+    """Those that are like the median one."""
+    gains = [each.log_gain for each in others]
+    median = np.quantile(gains, 0.5, weights=_precisions(others), method="inverted_cdf")
+    close = [at for at, each in enumerate(others) if abs(each.log_gain - median) < max(_ALIKE, _CERTAIN * each.error)]
+    return [at for at in close if others[at].own is None] or close
+
+
 def survey(
     excitation: Excitation,
     earlier: Excitation | None,
@@ -204,20 +213,11 @@ def survey(
         ]
 
     main, others = common, compared(common)
-    if any(each.own for each in others[:later]):
-        alike = [
-            p
-            for (_, group), each in zip(groups[:later], others, strict=False)
-            if not each.own
-            for p in group
-        ]
-        surest = min(others[:later], key=lambda each: each.error)
-        rest = (
-            response_of(excitation.experiments(stage, alike), knowledge, common.process, rng)
-            if alike
-            else None
-        )
-        main = surest.own or rest or common
+    usual = _usual(others[:later])
+    precisions = _precisions(others[:later])
+    if len(usual) < later and precisions[usual].sum() >= precisions.sum() / 2:
+        pieces = [piece for at in usual for piece in groups[at][1]]
+        main = response_of(excitation.experiments(stage, pieces), knowledge, common.process, rng)
         others = compared(main)
     others = sorted(
         (each for each in others if each.own or each.error < _USELESS_ERROR),

@@ -21,22 +21,30 @@ from loopwright.domain.thresholds import COMPRESSED
 from loopwright_models.identify.ensemble import POSTERIOR_SAMPLES, Ensemble
 from loopwright_models.identify.instrumental import Process
 from loopwright_models.identify.response import Response, pilot_of, response_of, ultimate_spread
-from loopwright_models.plant.approximation import ultimate
+from loopwright_models.plant.approximation import fopdt_approximation, ultimate
 from loopwright_models.plant.model import Model
 from loopwright_models.plant.transfer import TransferFunction
 
 # Judgement, set on the trials.
 _PROVEN = 12.0  # evidence on unseen data; records without any response stay below 5
-_WIDEST_SPREAD = 4.0  # of the ultimate gain; beyond it the prior decides, and not the data
+_WIDEST_SPREAD = 25.0  # of the ultimate gain; beyond it the prior decides, and not the data
 _UNEXPLAINED = 0.15  # of the response's power
 _DOUBTED, _HARDEST = 12, 4  # processes that the gains must bear: at random, and of the least margin
 # Samples in half an ultimate period. With fewer the model is coarse, and with more it is slow.
 _COARSE, _AIMED_AT, _FINE = 3, 16, 60
-_FEWEST_SAMPLES = 60  # that decimation must leave
+_FEWEST_SAMPLES = 150  # that decimation must leave
 
 
 def _half_period(process: TransferFunction) -> float:
     return math.pi / ultimate(process)[1]
+
+
+def _resampled(process: TransferFunction, ratio: float) -> TransferFunction:
+    """Roughly the same process, with samples that are so many times as long."""
+    fopdt = fopdt_approximation(process)
+    lag = max(fopdt.time_constant / ratio, 0.01)
+    slope = fopdt.slope * ratio if math.isinf(lag) else fopdt.gain / (1 + lag)
+    return Process(slope, fopdt.dead_time / ratio, lag, 0.0, 0.0, 0.0).transfer_function()
 
 
 @dataclass(frozen=True)
@@ -48,33 +56,35 @@ class Prover:
     span: float
     rng: np.random.Generator
 
-    def _pilots(self, excitation: Excitation, guess: Model | None) -> list[TransferFunction] | None:
+    def _pilots(
+        self, excitation: Excitation, guesses: list[TransferFunction]
+    ) -> list[TransferFunction] | None:
         pilots, pieces = [], excitation.pieces()
-        for stage in self.modeller.stages if pieces else ():
-            pilot = pilot_of(
-                excitation.experiments(stage, pieces),
-                self.modeller.knowledge(stage, excitation.factor),
-                guess.stages[stage].process if guess else None,
-                self.rng,
-            )
+        for stage, guess in enumerate(guesses if pieces else ()):
+            knowledge = self.modeller.knowledge(stage, excitation.factor)
+            pilot = pilot_of(excitation.experiments(stage, pieces), knowledge, guess, self.rng)
             if pilot is None:
                 return None
             pilots.append(pilot)
         return pilots or None
 
     def _at_best_rate(
-        self, excitation: Excitation, guess: Model
+        self, excitation: Excitation, fitted: Model
     ) -> tuple[Excitation, list[TransferFunction] | None]:
         """The rate of the first fit may suit a process that is not there."""
-        pilots, finest = self._pilots(excitation, guess), self.modeller.scan_factor
+        finest = min(self.modeller.scan_factor, excitation.factor)
+        coarsest = max(finest, max(each.segment.size for each in excitation.stretches) // _FEWEST_SAMPLES)
+        guesses = [stage.process for stage in fitted.stages]
+        pilots = self._pilots(excitation, guesses) if excitation.factor <= coarsest else None
         if excitation.factor > finest and (not pilots or _half_period(pilots[0]) < _COARSE):
+            guesses = [_resampled(each, finest / excitation.factor) for each in pilots or guesses]
             excitation = excitation.at(finest)
-            pilots = self._pilots(excitation, None)
+            pilots = self._pilots(excitation, guesses)
         if pilots and (quickest := min(map(_half_period, pilots))) > _FINE:
-            longest = max(stretch.segment.size for stretch in excitation.stretches)
-            wanted = round(excitation.factor * quickest / _AIMED_AT)
-            excitation = excitation.at(max(min(wanted, longest // _FEWEST_SAMPLES), finest))
-            pilots = self._pilots(excitation, None)
+            factor = min(round(excitation.factor * quickest / _AIMED_AT), coarsest)
+            guesses = [_resampled(each, factor / excitation.factor) for each in pilots]
+            excitation = excitation.at(factor)
+            pilots = self._pilots(excitation, guesses)
         return excitation, pilots
 
     def proved(
@@ -98,10 +108,10 @@ class Prover:
             self.span,
             self.rng,
         )
-        responses[-1] = seen.main
         evidence = min(
             each.evidence(known, self.rng) for each, known in zip(responses, knowledge, strict=True)
         )
+        responses[-1] = seen.main
         spread = max(ultimate_spread(each.plausible.processes[::3]) for each in responses)
         if evidence > _PROVEN and max(each.unexplained for each in responses) > _UNEXPLAINED:
             return replace(fitted, unproven="no_model_fits")

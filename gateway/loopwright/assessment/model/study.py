@@ -102,7 +102,9 @@ class Study:
         """Whether advice may: a PI controller gets it only if its filter is known."""
         algorithm = self.structure.algorithms[0]
         filtered = bool(algorithm.filter_ratio or algorithm.filter_time)
-        return self.structure.derivative and (self.has_derivative or filtered)
+        # The paper's controller has no filter by definition, and k3 is its derivative gain.
+        ideal = "k3" in self.job.recording.gains
+        return self.structure.derivative and (self.has_derivative or filtered or ideal)
 
     @property
     def _spreads(self) -> Floats:
@@ -150,6 +152,12 @@ class Study:
     def proven(self) -> bool:
         """Whether the model predicts the response to an outside signal, or is the user's own."""
         return self.modelled.unproven is None
+
+    @property
+    def independent(self) -> bool:
+        """Whether the proof owes nothing to the controller: a model file, or an open-loop test."""
+        proven = self.modelled.proven
+        return proven.source in ("output", "switching") if proven else self.proven
 
     @property
     def half_period(self) -> float:
