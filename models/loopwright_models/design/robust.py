@@ -48,6 +48,20 @@ class Change:
     present_ms: Floats
 
 
+def cost_of_range(ensemble: Ensemble, structure: Structure, max_ms: float, seed: int) -> float:
+    """The least safe variance over the whole range worked, over that at one opening."""
+    variances = []
+    for others in (ensemble.elsewhere, ()) if ensemble.elsewhere else ():
+        evaluator = Evaluator([ensemble.central, *others], structure, BRISK)
+        limits = 1 + (max_ms - 1) * np.array([1.0] + [_STRESS_ALLOWANCE] * len(others))
+        try:
+            best = Tuner(evaluator, safe_limits(evaluator, limits), seed).best(0.0, 1.0)
+        except NoSafeGainsError:
+            return 1.0
+        variances.append(float(evaluator.measure(best).variance[0]))
+    return max(variances[0] / variances[1], 1.0) if variances else 1.0
+
+
 class RobustTuner:
     """Tunes against a whole ensemble, for controllers of the given forms."""
 
@@ -64,7 +78,7 @@ class RobustTuner:
     ) -> None:
         """`cache` may hold the answers of an earlier tuner on this ensemble and these forms."""
         self._cache, self._terms = cache, (structure, present, max_ms, max_travel, seed)
-        models = [ensemble.central, *ensemble.posterior_samples, *ensemble.stressed]
+        models = [ensemble.central, *ensemble.posterior_samples, *ensemble.stressed, *ensemble.elsewhere]
         self._posterior = slice(1, 1 + len(ensemble.posterior_samples))
         allowances = np.full(len(models), _STRESS_ALLOWANCE)
         allowances[0], allowances[self._posterior] = 1.0, _POSTERIOR_ALLOWANCE

@@ -30,6 +30,7 @@ DEFAULT_MAX_MS = 1.8
 # The valve may move this many times as much as under a plain PI controller. Judgement: room for
 # derivative action against wear.
 TRAVEL_RATIO = 10.0
+FAIR_TRAVEL_RATIO = 4.0  # the same where the controller is PI now, and nobody expects more travel
 _MAX_ODDS = 1000.0  # judgement: at weight 1 IAE only breaks ties, and rho stays a number
 _MS_SLACK = 1 - 2e-4  # judgement: covers what the frequency grid can miss of a peak
 # Each is tried in turn until one gives an answer. Judgement: each further try costs a search.
@@ -146,6 +147,7 @@ def safe_limits(
     max_ms: Floats,
     max_travel: float | None = None,
     present: Controllers | None = None,
+    ratio: float = TRAVEL_RATIO,
 ) -> Limits:
     """The constraints of a safe tuning; valve travel is bounded even if the user sets no limit.
 
@@ -153,7 +155,7 @@ def safe_limits(
     """
     if max_travel is not None:
         return Limits(max_ms, max_travel)
-    usual = TRAVEL_RATIO * evaluator.measure(evaluator.reference).travel[0]
+    usual = ratio * evaluator.measure(evaluator.reference).travel[0]
     now = evaluator.measure(present).travel[0] if present else 0.0
     return Limits(max_ms, max(usual, now) if math.isfinite(now) else usual)
 

@@ -36,12 +36,14 @@ class Ensemble:
     """`posterior_samples` are equally likely; `stressed` models lie further out, to guard safety.
 
     `left_out` is the probability of dead times far longer than any posterior sample has.
+    `elsewhere` are the hardest models at the other openings that the loop works at.
     """
 
     central: Model
     posterior_samples: tuple[Model, ...]
     stressed: tuple[Model, ...] = ()
     left_out: float = 0.0
+    elsewhere: tuple[Model, ...] = ()
 
     def spreads(self) -> Floats:
         """For each stage, the factor between the ends of its ultimate gain's 90 % interval."""

@@ -30,6 +30,8 @@ POINTS = 240
 _MOVES = 6
 _MOST_STAGES = 40
 _KEPT = 0.4  # the effective share of the points that a stage leaves
+# At this loop gain and -180 degrees, a running loop would swing from limit to limit.
+_RUNAWAY, _RULED_OUT = 2.5, 50.0
 _UNSEEN_LAG = 5.0  # a lag of so many times the slowest period seen counts as an integrator
 
 
@@ -67,6 +69,7 @@ class _Prior(NamedTuple):
     shortest: float
     longest: float
     slowest: float  # the longest lag that can be told from an integrator
+    controller_gain: float  # with which the loop is seen to work; 0 if that is not known
 
 
 _Shape = tuple[float, float, float, float, float]
@@ -107,6 +110,15 @@ def _slope(prior: _Prior, point: Floats, shape: _Shape) -> float:
     return float(point[_SIGN] * size / abs(_response(shape, prior.frequency, shift)))
 
 
+@kernel
+def _at_crossover(response: Complexes, sign: float) -> float:
+    """The size of a response where its phase first passes -180 degrees."""
+    for cell in range(1, response.size):
+        if sign * response[cell].real < 0 < sign * response[cell].imag:
+            return float(abs(response[cell]))
+    return float(abs(response[response.size - 1]))
+
+
 @entry
 def _evaluate(
     spectra: Spectra, prior: _Prior, points: Floats, work: Complexes, out: Floats
@@ -118,6 +130,8 @@ def _evaluate(
         for cell in range(spectra.frequencies.size):
             work[1, cell] = slope * _response(shape, spectra.frequencies[cell], work[0, cell])
         out[at, 0] = misfit_of(spectra, work[1])
+        if prior.controller_gain * _at_crossover(work[1], slope) > _RUNAWAY:
+            out[at, 0] += _RULED_OUT
         for field in range(5):
             out[at, 2 + field] = shape[field]
 
@@ -139,7 +153,8 @@ def _prior(spectra: Spectra, knowledge: Knowledge) -> _Prior:
     period = 2 * math.pi / spectra.frequencies[0]
     longest = max(min(knowledge.max_dead_time, period / 3), knowledge.min_dead_time)
     limits = knowledge.min_dead_time, longest, _UNSEEN_LAG * period
-    return _Prior(*map(float, (size, frequency, math.sqrt(4 / frequency), *limits)))
+    gain = knowledge.controller[0] if knowledge.controller else 0.0
+    return _Prior(*map(float, (size, frequency, math.sqrt(4 / frequency), *limits, gain)))
 
 
 @dataclass(frozen=True)

@@ -52,6 +52,8 @@ class Experiment:
     y: Floats
     outside: Floats
     pieces: tuple[slice, ...]
+    setpoint: Floats | None = None
+    """That of the controller which moves `u`, if one does."""
     open_loop: bool = False
     update: float = 1.0
     """Samples between new values of `y`; nothing quicker is believed."""
@@ -73,11 +75,14 @@ class Spectra(NamedTuple):
     nn: Floats
     edges: Ints  # the first cell of each band, and the end of the last
     rr: Floats  # this and the rest have an entry a band
+    rs: Complexes  # with the setpoint S
+    usual: Floats  # the pilot's noise over the squared size of `rs`; 0 without a setpoint
     floors: Floats  # the power of the model error
     pools: Ints  # [band, 3]: the bands whose noise is pooled, from and to, and their freedom
     counted: Floats  # 1 for the bands that count towards the misfit, and 0 for the others
     along: Floats  # after a misfit: the residual's power along the outside signal
-    across: Floats  # and the rest of it
+    across: Floats  # the rest of it
+    fed_back: Floats  # and the noise that the closed loop would give it
     prediction_error: float  # the variance of the pilot's residual, once that is white
 
     @property
@@ -114,14 +119,17 @@ def misfit_of(spectra: Spectra, response: Complexes) -> float:
     """The misfit of a process with this response at the spectra's frequencies."""
     bands = spectra.rr.size
     for band in range(bands):
-        shared, noisy, power = 0j, 0j, 0.0
+        shared, noisy, moved, power = 0j, 0j, 0j, 0.0
         for cell in range(spectra.edges[band], spectra.edges[band + 1]):
             change = response[cell] - spectra.pilot[cell]
+            moved += change * spectra.ru[cell]
             shared += spectra.rd[cell] - change * spectra.ru[cell]
             noisy += spectra.rd[cell] - change * spectra.rn[cell]
             power += spectra.dd[cell] - 2 * (change * spectra.dn[cell]).real
             power += (change.real**2 + change.imag**2) * spectra.nn[cell]
         spectra.along[band] = (shared.real**2 + shared.imag**2) / spectra.rr[band]
+        returned = spectra.rs[band] + moved
+        spectra.fed_back[band] = spectra.usual[band] * (returned.real**2 + returned.imag**2)
         spectra.across[band] = max(power - (noisy.real**2 + noisy.imag**2) / spectra.rr[band], 0.0)
     total = 0.0
     for band in range(bands):
@@ -129,6 +137,8 @@ def misfit_of(spectra: Spectra, response: Complexes) -> float:
             noise, freedom = 0.0, spectra.pools[band, 2]
             for other in range(spectra.pools[band, 0], spectra.pools[band, 1]):
                 noise += spectra.across[other]
+            # A load that meets a setpoint move by chance moves the input as much as a response.
+            noise = max(noise, freedom * spectra.fed_back[band])
             noise += freedom * spectra.floors[band] + 1e-300
             total += freedom * math.log1p(spectra.along[band] / noise)
     return total
@@ -161,8 +171,17 @@ def _tapered(signals: Floats, piece: slice, period: float) -> Floats:
     return np.asarray(about_mean * window)
 
 
+def _regression(tables: Sequence[Floats], experiments: Sequence[Experiment]) -> tuple[Floats, float]:
+    """The law that gives each table's last row from the others in the pieces, and what it leaves."""
+    pairs = zip(tables, experiments, strict=True)
+    parts = (rows[:, piece] for rows, each in pairs for piece in each.pieces)
+    table = np.hstack([part - part.mean(axis=1, keepdims=True) for part in parts])
+    law = np.linalg.lstsq(table[:-1].T, table[-1], rcond=1e-9)[0]
+    return law, float(np.mean((table[-1] - law @ table[:-1]) ** 2))
+
+
 def _whitened(experiments: Sequence[Experiment], pilot: TransferFunction | None) -> tuple[list[Floats], float]:
-    """R, U, N and D of each piece, through the filter that makes D white, and D's variance.
+    """R, S, U, N and D of each piece, through the filter that makes D white; and D's variance.
 
     Without it, the slow part of a smooth disturbance would leak into all the quicker bands.
     """
@@ -171,27 +190,19 @@ def _whitened(experiments: Sequence[Experiment], pilot: TransferFunction | None)
     reaches = np.r_[1:_RECENT, _RECENT << np.arange(doublings + 1)]
     records = []
     for each in experiments:
-        u = each.u - each.u[0]
+        signals = each.outside, each.outside if each.setpoint is None else each.setpoint, each.u
+        r, s, u = (signal - signal[0] for signal in signals)
         left = each.y - pilot.filter(u) if pilot else each.y
         # The first sample alone is too noisy a level to assume for all of the past.
-        records.append((each.outside - each.outside[0], u, left - np.median(left[:_RECENT])))
-    terms = []
-    for each, (_, _, left) in zip(experiments, records, strict=True):
-        rows = np.vstack([pasts(left, reaches), left])
-        terms += [rows[:, piece] - rows[:, piece].mean(1, keepdims=True) for piece in each.pieces]
-    table = np.hstack(terms)
-    law = np.linalg.lstsq(table[:-1].T, table[-1], rcond=1e-9)[0]
-    error = float(np.mean((table[-1] - law @ table[:-1]) ** 2))
-    whites = [np.array([each - law @ pasts(each, reaches) for each in signals]) for signals in records]
-    terms = []
-    for r, u, _ in whites:
-        terms.append(np.vstack([r, pasts(r, _KICK), np.ones(r.size), u]))
-    table = np.hstack([rows[:, p] for rows, e in zip(terms, experiments, strict=True) for p in e.pieces])
-    law = np.linalg.lstsq(table[:-1].T, table[-1], rcond=1e-9)[0]
+        records.append((r, s, u, left - np.median(left[:_RECENT])))
+    law, error = _regression([np.vstack([pasts(d, reaches), d]) for *_, d in records], experiments)
+    whites = [[each - law @ pasts(each, reaches) for each in signals] for signals in records]
+    kicks = [np.vstack([r, pasts(r, _KICK), u]) for r, _, u, _ in whites]
+    law = _regression(kicks, experiments)[0]
     pieces, period = [], _TAPER * 2 * math.pi / ultimate(pilot)[1] if pilot else math.inf
-    for each, (r, u, left), rows in zip(experiments, whites, terms, strict=True):
-        signals = np.array([r, u, u - law @ rows[:-1], left])
-        pieces += [_tapered(signals, piece, period) for piece in each.pieces]
+    for each, (r, s, u, d), rows in zip(experiments, whites, kicks, strict=True):
+        table = np.array([r, s, u, u - law @ rows[:-1], d])
+        pieces += [_tapered(table, piece, period) for piece in each.pieces]
     return pieces, error
 
 
@@ -214,12 +225,12 @@ def spectra_of(
     The frequencies that matter to a tuning for the pilot count most, unless all count `evenly`.
     """
     pieces, error = _whitened(experiments, pilot)
-    r, u, n, d = np.hstack([np.fft.rfft(p, norm="ortho")[:, 1:] for p in pieces])
+    table = np.hstack([np.fft.rfft(p, norm="ortho")[:, 1:] for p in pieces])
     lines = np.concatenate([2 * np.pi * np.fft.rfftfreq(p.shape[1])[1:] for p in pieces])
     crossover = ultimate(pilot)[1] if pilot and not evenly else math.pi
     quickest = min(_FAR_ABOVE * crossover, math.pi / experiments[0].update)
     wanted = lines <= max(quickest, np.sort(lines)[:_POOLED][-1])
-    r, u, n, d, lines = r[wanted], u[wanted], n[wanted], d[wanted], lines[wanted]
+    (r, s, u, n, d), lines = table[:, wanted], lines[wanted]
     places = -np.floor(_CELLS_AN_OCTAVE * np.log2(np.pi / lines) + 1e-9).astype(int)
     places, cells = np.unique(places, return_inverse=True)
 
@@ -237,13 +248,18 @@ def spectra_of(
         *(np.bincount(cells, np.abs(each) ** 2) for each in (d, n)),
         edges=np.append(starts, frequencies.size),
         rr=rr,
+        rs=np.add.reduceat(summed(r.conj() * s), starts),
+        usual=np.zeros(rr.size),
         floors=np.abs(np.add.reduceat(rd + response * ru, starts)) ** 2 / rr,
         pools=_pools(np.add.reduceat(np.bincount(cells), starts)),
         counted=np.ones(rr.size),
         along=np.empty(rr.size),
         across=np.empty(rr.size),
+        fed_back=np.empty(rr.size),
         prediction_error=error,
     )
+    if all(each.setpoint is not None for each in experiments):
+        spectra.usual[:] = spectra.significance(pilot)[1] / (np.abs(spectra.rs) ** 2 + 1e-300)
     ratios = spectra.centres / crossover
     errors = _MODEL_ERROR + (ratios / _FAR_ABOVE) ** 2 + 1 / (_FAR_BELOW * ratios)
     return spectra._replace(floors=spectra.floors * (_EVEN_MODEL_ERROR if evenly else errors) ** 2)

@@ -30,15 +30,14 @@ from loopwright_models.control.pid import Controllers
 from loopwright_models.design.closed_loop import ClosedLoop, Figures
 from loopwright_models.design.gain_change import steps_needed
 from loopwright_models.design.robust import Change, RobustTuner
-from loopwright_models.design.tuning import NoSafeGainsError
+from loopwright_models.design.tuning import FAIR_TRAVEL_RATIO, NoSafeGainsError
 from loopwright_models.identify.ensemble import Ensemble
 from loopwright_models.search.evaluator import Structure
 
 # Ratios of new to current. Judgement: a retune has a cost and a risk, so it must win clearly.
 _WORTHWHILE = 0.85  # of the objective
 _WORTH_DISTURBING_A_GOOD_LOOP = 0.7
-_WORTH_DERIVATIVE = 0.75  # of the best PI controller's objective
-_FAIR_TRAVEL = 3.0  # times its valve travel, which derivative action may take
+_WORTH_DERIVATIVE = 0.8  # of the best PI controller's objective, or of its least variance
 _TOLERABLE_VARIANCE = 1.03
 _SURE = 0.9  # the quantile over the posterior samples that must still show a gain
 # Hysteresis on those ratios. Judgement: without it an offer would come and go with the noise.
@@ -139,18 +138,21 @@ class Adviser:
         weight = self.settings.weight if self.chosen_weight is None else self.chosen_weight
         try:
             pi, rho = plain._tuner.best(weight)
-            fair = _FAIR_TRAVEL * (self.figures(pi).valve_travel or math.inf)
+            fair = FAIR_TRAVEL_RATIO * (self.figures(pi).valve_travel or math.inf)
             travel = min(fair, self.settings.max_valve_travel or math.inf)
             rich = replace(
                 self, settings=self.settings.model_copy(update={"max_valve_travel": travel})
             )
-            change = rich._tuner.change(pi, rich._tuner.best(weight)[0], rho)
+            ratios = [np.median(rich._tuner.change(pi, rich._tuner.best(weight)[0], rho).objective)]
+            if weight >= _BALANCED:
+                (pi, _), (pid, _) = (each._tuner.best(_HEAVIER_WEIGHTS[-1]) for each in (plain, rich))
+                ratios.append(np.median(rich._tuner.change(pi, pid, rho).variance))
         except NoSafeGainsError:
             return plain
         needed = _WORTH_DERIVATIVE + _OFFERED_OBJECTIVE * bool(
             earlier and earlier.controllers[0].kd
         )
-        return rich if np.median(change.objective) < needed else plain
+        return rich if min(ratios) < needed else plain
 
     def pareto_front(self) -> tuple[FrontPoint, ...]:
         """IAE against variance over the range of the weight. Empty if no gains are safe."""

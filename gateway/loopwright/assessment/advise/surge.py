@@ -1,5 +1,7 @@
 """Advice for a surge drum, whose gains should be the smoothest that keep its band."""
 
+import math
+
 import numpy as np
 
 from loopwright.assessment.advise.adviser import Advice, Adviser
@@ -9,6 +11,8 @@ from loopwright.assessment.signals.screen import output_span
 from loopwright.assessment.signals.segments import blocks_of, fitted_segments
 from loopwright.domain.thresholds import SURGE_RESERVE
 from loopwright_models.design.averaging import Drum
+from loopwright_models.identify.instrumental import Process
+from loopwright_models.plant.approximation import fopdt_approximation
 
 # All of these are judgement.
 _ROOM = 0.8  # of the band; the rest is for an error of the model, and for a larger upset
@@ -19,7 +23,9 @@ _AT_START = 5  # samples whose mean is the state that a replay starts from
 
 def _drum(study: Study, band: float) -> Drum:
     model, factor = study.believed.central, study.modelled.factor
-    process = model.outer.process
+    # A lag that a short test suggests must not be counted on to hold the level.
+    fopdt = fopdt_approximation(model.outer.process)
+    process = Process(fopdt.slope, fopdt.dead_time, math.inf, 0.0, 0.0, 0.0).transfer_function()
     segments = fitted_segments(study.job.recording, study.screened, study.current.lag)
     blocks = blocks_of([each for each in segments if each.mode != "manual"], factor)
     starts = (block[1:] - block[1:, :_AT_START].mean(axis=1, keepdims=True) for block in blocks)

@@ -35,7 +35,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread the holds evenly, and n
 _SLACK, _TUNED = 0.04, 0.5
 _LARGEST, _LARGEST_LEVEL = 0.05, 0.1  # of the span; an operator would allow no more
 _LEAST_ERRORS, _MOST_ERRORS = 1.0, 8.0  # a move, in root mean square errors
-_RINGING_SWING = 3.0  # times its first kick, to which the output of a ringing loop may build up
+_RINGING_SWING = 2.0  # times its first kick, to which the output of a ringing loop may build up
 _LONGEST: dict[Kind, float] = {"flow": 1800.0, "pressure": 3600.0, "analysis": 86_400.0}
 _SHIFT = 6 * 3600.0  # a test of any other loop should end within the shift in which it began
 

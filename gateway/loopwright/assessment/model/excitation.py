@@ -100,8 +100,13 @@ class Excitation:
             signals = stretch.segment.signals
             rows = signals[-2 - stage], signals[-1 - stage], stretch.outsides[stage]
             u, y, outside = (block_means(row, self.factor) for row in rows)
+            setpoint = None
+            if stretch.source in ("setpoint", "master"):
+                asked = signals[0] if stage else stretch.segment.setpoint
+                setpoint = block_means(_held(asked), self.factor)
+            by_hand, update = stretch.source == "output", self.update / self.factor
             if parts:
-                found.append(Experiment(u, y, outside, parts, stretch.source == "output", self.update / self.factor))
+                found.append(Experiment(u, y, outside, parts, setpoint, by_hand, update))
         return found
 
 

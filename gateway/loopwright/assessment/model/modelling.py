@@ -21,7 +21,7 @@ from loopwright.domain.findings import Finding
 from loopwright.domain.guards import Unproven
 from loopwright.domain.result import Interval, LocalModel, ProofSource
 from loopwright.domain.settings import AssessmentSettings
-from loopwright.domain.thresholds import FIRM_LOG_BF
+from loopwright.domain.thresholds import LEAST_LOG_BF
 from loopwright_models.arrays import Floats
 from loopwright_models.identify.candidates import Knowledge
 from loopwright_models.identify.ensemble import Ensemble, draw_ensemble, noise_correlation
@@ -96,7 +96,7 @@ class Modelled:
     @property
     def decisive(self) -> bool:
         """Whether the fit shows a process beyond doubt, as far as its own assumptions go."""
-        clear = self.log_bayes_factor > FIRM_LOG_BF and self.ensemble.left_out < NEGLIGIBLE
+        clear = self.log_bayes_factor > LEAST_LOG_BF and self.ensemble.left_out < NEGLIGIBLE
         return clear and not self.misled
 
     @property

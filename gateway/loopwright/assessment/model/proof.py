@@ -18,6 +18,7 @@ from loopwright.assessment.signals.screen import Screened, output_span, texture_
 from loopwright.assessment.signals.segments import Segment
 from loopwright.domain.job import Job
 from loopwright.domain.thresholds import COMPRESSED
+from loopwright_models.identify.candidates import Knowledge
 from loopwright_models.identify.ensemble import POSTERIOR_SAMPLES, Ensemble
 from loopwright_models.identify.instrumental import Process
 from loopwright_models.identify.response import Response, pilot_of, response_of, ultimate_spread
@@ -56,12 +57,17 @@ class Prover:
     span: float
     rng: np.random.Generator
 
+    def _knowledge(self, stage: int, factor: int) -> Knowledge:
+        """A master's gains act through its slave, and so say little of its own stage."""
+        known = self.modeller.knowledge(stage, factor)
+        return known if stage == self.modeller.stages[-1] else replace(known, controller=None)
+
     def _pilots(
         self, excitation: Excitation, guesses: list[TransferFunction]
     ) -> list[TransferFunction] | None:
         pilots, pieces = [], excitation.pieces()
         for stage, guess in enumerate(guesses if pieces else ()):
-            knowledge = self.modeller.knowledge(stage, excitation.factor)
+            knowledge = self._knowledge(stage, excitation.factor)
             pilot = pilot_of(excitation.experiments(stage, pieces), knowledge, guess, self.rng)
             if pilot is None:
                 return None
@@ -95,7 +101,7 @@ class Prover:
         if pilots is None:
             return replace(fitted, unproven="weak_response")
         pieces, factor = excitation.pieces(), excitation.factor
-        knowledge = [self.modeller.knowledge(stage, factor) for stage in self.modeller.stages]
+        knowledge = [self._knowledge(stage, factor) for stage in self.modeller.stages]
         responses = [
             response_of(excitation.experiments(stage, pieces), knowledge[stage], pilot, self.rng)
             for stage, pilot in enumerate(pilots)
@@ -111,8 +117,8 @@ class Prover:
         evidence = min(
             each.evidence(known, self.rng) for each, known in zip(responses, knowledge, strict=True)
         )
-        responses[-1] = seen.main
         spread = max(ultimate_spread(each.plausible.processes[::3]) for each in responses)
+        responses[-1] = seen.main
         if evidence > _PROVEN and max(each.unexplained for each in responses) > _UNEXPLAINED:
             return replace(fitted, unproven="no_model_fits")
         if evidence < _PROVEN or spread > _WIDEST_SPREAD:
@@ -213,9 +219,9 @@ def _widened(
     """With the processes that the proof leaves open, and those of the other openings worked."""
     likeliest = tuple(each.likeliest for each in responses)
     harder = list(zip(*map(_doubted, responses), strict=True))
-    harder += [(*likeliest[:-1], process) for process in seen.hardest(worked)]
     if update > 1:  # a straight line to the next value starts before the response does
         late = likeliest[0]._replace(dead_time=likeliest[0].dead_time + update / 2)
         harder.append((late, *likeliest[1:]))
     added = (_with_processes(ensemble.central, processes) for processes in harder)
-    return replace(ensemble, stressed=(*ensemble.stressed, *added))
+    elsewhere = tuple(_with_processes(ensemble.central, (*likeliest[:-1], each)) for each in seen.hardest(worked))
+    return replace(ensemble, stressed=(*ensemble.stressed, *added), elsewhere=elsewhere)

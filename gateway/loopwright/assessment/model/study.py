@@ -37,6 +37,7 @@ from loopwright_models.cache import Cache
 from loopwright_models.control.pid import Controllers, to_k_gains
 from loopwright_models.design.benchmarks import Benchmarks, benchmarks, best_controllers
 from loopwright_models.design.closed_loop import ClosedLoop, closed_loops
+from loopwright_models.design.robust import cost_of_range
 from loopwright_models.identify.ensemble import Ensemble
 from loopwright_models.identify.estimate import CONTESTED
 from loopwright_models.plant.approximation import ultimate
@@ -255,6 +256,12 @@ class Study:
             return self.modelled.findings
         return [*self.modelled.findings, Finding(kind="model_mismatch", detail=_OTHER_DISTURBANCE)]
 
+    @property
+    def _cost_of_range(self) -> float:
+        structure = replace(self.structure, derivative=self.may_use_derivative)
+        terms = self.ensemble, structure, self.job.settings.tuning.max_ms, self.job.seed
+        return self.cache.answer("cost_of_range", partial(cost_of_range, *terms))
+
     @cached_property
     def indices(self) -> Indices | None:
         """The benchmarks against the measured variance."""
@@ -268,6 +275,7 @@ class Study:
             return None
         if self._loaded is not None:
             found = anchored(found, self._loaded)
+        found = replace(found, attainable=found.attainable * self._cost_of_range)
         factor, left_out = self.modelled.factor, self.ensemble.left_out
         return indices_of(found, self.error, factor, left_out, exact=self._loaded is not None)
 
