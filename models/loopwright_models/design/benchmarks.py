@@ -15,7 +15,13 @@ import numpy as np
 
 from loopwright_models.arrays import Floats
 from loopwright_models.control.pid import Controllers, to_k_gains
-from loopwright_models.design.tuning import FAIR_TRAVEL_RATIO, TRAVEL_RATIO, NoSafeGainsError, Tuner, safe_limits
+from loopwright_models.design.tuning import (
+    FAIR_TRAVEL_RATIO,
+    TRAVEL_RATIO,
+    NoSafeGainsError,
+    Tuner,
+    safe_limits,
+)
 from loopwright_models.plant.model import NO_DISTURBANCE, Model, require_disturbances
 from loopwright_models.plant.transfer import TransferFunction, multiply
 from loopwright_models.search.evaluator import BRISK, THOROUGH, Evaluator, Structure
@@ -117,12 +123,16 @@ def benchmarks(
     """
     rows, unrestricted, limit = [], _unrestricted(structure), np.array([max_ms])
     structure = replace(structure, derivative=structure.derivative and derivative)
-    ratio = FAIR_TRAVEL_RATIO if present and not present[0].kd and len(present) == 1 else TRAVEL_RATIO
+    ratio = (
+        FAIR_TRAVEL_RATIO if present and not present[0].kd and len(present) == 1 else TRAVEL_RATIO
+    )
     safe_point = free_point = None
     for at, model in enumerate(together.models):
         evaluator = together.only(at, structure)
         free = evaluator if unrestricted == structure else together.only(at, unrestricted)
-        tuner = Tuner(evaluator, safe_limits(evaluator, limit, max_travel, present, ratio), seed + at)
+        tuner = Tuner(
+            evaluator, safe_limits(evaluator, limit, max_travel, present, ratio), seed + at
+        )
         tuner.near = safe_point
         try:
             safe = float(evaluator.measure(tuner.best(0.0, 1.0)).variance[0])

@@ -75,10 +75,17 @@ class RobustTuner:
         max_travel: float | None,
         seed: int,
         cache: Cache,
+        *,
+        keep_slave: bool = False,
     ) -> None:
         """`cache` may hold the answers of an earlier tuner on this ensemble and these forms."""
         self._cache, self._terms = cache, (structure, present, max_ms, max_travel, seed)
-        models = [ensemble.central, *ensemble.posterior_samples, *ensemble.stressed, *ensemble.elsewhere]
+        models = [
+            ensemble.central,
+            *ensemble.posterior_samples,
+            *ensemble.stressed,
+            *ensemble.elsewhere,
+        ]
         self._posterior = slice(1, 1 + len(ensemble.posterior_samples))
         allowances = np.full(len(models), _STRESS_ALLOWANCE)
         allowances[0], allowances[self._posterior] = 1.0, _POSTERIOR_ALLOWANCE
@@ -89,6 +96,8 @@ class RobustTuner:
         )
         self._forms, self._limits, self._central = forms, limits, ensemble.central
         self._structure, self._seed = structure, seed
+        self._tuner.inner = present[1] if present and keep_slave else None
+        self._slave_is_free = ensemble.central.inner is not None and not keep_slave
 
     def best(self, weight: float) -> tuple[Controllers, float]:
         """The gains for a weight, and its rho. Raises NoSafeGainsError if none are safe."""
@@ -112,7 +121,7 @@ class RobustTuner:
         return Pid(float(kp))
 
     def _search(self, weight: float) -> tuple[Controllers, float]:
-        if self._central.inner is None:
+        if not self._slave_is_free:
             return self._best_enterable(weight)
         try:
             self._tuner.inner = self._cache.answer(("slave", self._terms), self._slave)

@@ -82,14 +82,20 @@ def _shape(prior: _Prior, point: Floats) -> _Shape:
     The figures are judgement. They give about one plant in five no second lag, one in five an
     integrator, and one in nine each a lead and an inverse response.
     """
-    minor = prior.usual * math.exp(1.5 * point[_MINOR])
+    minor = prior.usual * math.exp(1.8 * point[_MINOR])
     lag = minor * math.exp(1.5 + 1.4 * point[_MAJOR] + 3 * max(point[_MAJOR] - 0.6, 0.0) ** 2)
     lags = minor * min(max(1.2 / (1 + math.exp(-1.8 * point[_SECOND])) - 0.15, 0.0), 1.0)
     third = lags * min(max(0.3 * point[_THIRD], 0.0), 0.5)
     second = min(lags - third, lag)
     dead_time = min(max(minor - lags - 0.3, prior.shortest), prior.longest)
     zero = math.copysign(math.expm1(2 * max(abs(point[_ZERO]) - 1.2, 0.0)), point[_ZERO])
-    return dead_time, lag if lag < prior.slowest else math.inf, second, third, 0.5 * second * zero
+    return (
+        dead_time,
+        lag if lag < prior.slowest else math.inf,
+        second,
+        third,
+        second * min(max(zero / 2, -6), 6),
+    )
 
 
 @kernel

@@ -52,13 +52,16 @@ def least_squares(experiments: Sequence[Experiment], knowledge: Knowledge) -> Tr
     low = np.log([1 + shortest, 0.01, 0.01, 0.01])
     high = np.log([1 + latest, _SLOWEST * longest, longest, longest])
     delays, lags = np.linspace(low[0], high[0], _GRID), np.linspace(-1, high[1] - 2, _GRID)
-    starts = (
-        np.clip([delay, lag, minor, minor - 1.5], low, high)
-        for delay, lag in itertools.product(delays, lags)
-        for minor in (min(delay, lag) - 1,)
-    )
-    start = min(starts, key=lambda logs: float(fitted(logs)[1].var()))
-    found = optimize.least_squares(
-        lambda logs: fitted(logs)[1], start, bounds=(low, high), diff_step=1e-4, max_nfev=_MOST_STEPS
-    )
-    return fitted(found.x)[0].transfer_function()
+    ends = []
+    # One lag and a long dead time, or several lags: a descent seldom gets from one to the other.
+    for starts in (
+        [(delay, lag, min(delay, lag) - 1) for delay, lag in itertools.product(delays, lags)],
+        [(low[0] + 0.5, lag, minor) for lag, minor in itertools.combinations(lags[::-1], 2)],
+    ):
+        points = (np.clip([*each, each[-1] - 1.5], low, high) for each in starts)
+        start = min(points, key=lambda logs: float(fitted(logs)[1].var()))
+        found = optimize.least_squares(
+            lambda logs: fitted(logs)[1], start, bounds=(low, high), max_nfev=_MOST_STEPS
+        )
+        ends.append((found.cost, fitted(found.x)[0]))
+    return min(ends)[1].transfer_function()

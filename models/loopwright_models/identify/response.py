@@ -31,11 +31,15 @@ _FAINT = 5.0  # misfit of "no response" above what chance gives; a search would 
 _DOUBT = 2.0  # the doubted processes let the data count half. Judgement, set on the trials
 # Relative differences in frequency response. Judgement: a smaller one changes no tuning much.
 _OTHER_MODEL, _OTHER_LOCAL_MODEL = 0.1, 0.2
-_OTHER_PILOT, _PASSES = 0.05, 4
+_OTHER_PILOT, _PASSES, _WORSE_PILOT = 0.05, 3, 1.3
+_DEFINITE = 3.0  # the spread of the ultimate gain within which a process is singled out
 _FAR_WORSE = 4.0  # times the least output error. Judgement: no disturbance model excuses more
+_DECISIVE_RANGE = 12.0  # a tuning depends on the ultimate frequency, and so many times slower ones
+UNEXPLAINED = 0.15  # of the response's power; a process that leaves more does not fit
+_CLEAR, _FEWEST_CLEAR = 15.0, 8  # a band's power over its noise, and the bands that judge a fit
 _LOG_GAINS = np.linspace(-2, 2, 81)
 _PREDICTABLE = 1e-4  # of a signal's moves; with less of them new, it is a sine or a ramp
-_ANSWERS = 0.02  # of what is new in them, beyond what chance lets a regression explain
+_ANSWERS = 0.005  # of what is new in them, beyond what chance lets a regression explain
 _REACHES = np.array([1, 2, 3, 4, 6, 9, 14, 22, 35, 55])  # of the past that feedback may draw on
 
 
@@ -67,7 +71,7 @@ def answers(signal: Floats, y: Floats) -> bool:
 def without_feedback(outside: Floats, y: Floats) -> Floats:
     """A signal that holds only what is new in `outside`, given its own past and `y` up to now.
 
-    A master or a relay answers this loop's disturbances, and that part of it is no instrument.
+    A master answers this loop's disturbances, and that part of it is no instrument.
     """
     news = _news(outside, y)
     return outside if news is None else np.cumsum(news[1])
@@ -96,6 +100,21 @@ class Response:
         """The frequencies at which the response stands out of the noise."""
         return self.spectra.centres[self.spectra.shows(self.process)]
 
+    @cached_property
+    def spread(self) -> float:
+        """The factor between the ends of the ultimate gain's 90 % interval.
+
+        The upper end is taken to mirror the lower, as a process with more margin does no harm.
+        """
+        gains = [ultimate(each.transfer_function())[0] for each in self.plausible.processes[::3]]
+        low, middle = np.quantile(np.multiply(gains, self.process.sign), [0.05, 0.5])
+        return float(middle / low) ** 2 if low > 0 else math.inf
+
+    @property
+    def definite(self) -> bool:
+        """Whether the response singles out a process that fits it."""
+        return self.spread < _DEFINITE and self.unexplained < UNEXPLAINED
+
     def refutes(self, process: TransferFunction, by: float = _OTHER_MODEL) -> bool:
         """Whether the response rules out a process, which also differs `by` this share."""
         worse = self.spectra.misfit(process) - self.spectra.misfit(self.process)
@@ -107,10 +126,11 @@ class Response:
     @property
     def unexplained(self) -> float:
         """The share of the response that the best process misses, in the mean over the bands."""
-        shows = self.spectra.shows(self.process)
         left, noise = self.spectra.significance(self.process)
-        shares = (left - 3 * noise) / (self.spectra.significance(None)[0] + 1e-300)
-        return float(np.clip(shares[shows], 0, 1).mean()) if shows.any() else 0.0
+        response = self.spectra.significance(None)[0]
+        clear = response > _CLEAR * noise
+        shares = np.clip((left - 3 * noise)[clear] / response[clear], 0, 1)
+        return float(shares.sum() / max(shares.size, _FEWEST_CLEAR))
 
     def evidence(self, knowledge: Knowledge, rng: np.random.Generator) -> float:
         """How much better than "no response" a fit to half of the data predicts the other half."""
@@ -130,7 +150,7 @@ def _fitted(
     if last:  # a fresh search may miss a narrow optimum that the last one found
         carried = last.doubted.carried_to(spectra, 1 / _DOUBT, rng)
         doubted = carried if carried.misfits.min() < doubted.misfits.min() - _FAINT else doubted
-    weight = min(1.0, spectra.rr.size / max(float(doubted.misfits.min()), 1.0))
+    weight = min(1.0, spectra.bands / max(float(doubted.misfits.min()), 1.0))
     if weight < 0.8:
         doubted = doubted.carried_to(spectra, weight / _DOUBT, rng)
     return Response(spectra, doubted.led_to(weight, rng), doubted)
@@ -141,7 +161,7 @@ def _best(spectra: Spectra, knowledge: Knowledge, rng: np.random.Generator) -> T
 
 
 def _is_seen(spectra: Spectra) -> bool:
-    return spectra.misfit(None) - spectra.rr.size > _FAINT
+    return spectra.misfit(None) - spectra.bands > _FAINT
 
 
 def pilot_of(
@@ -171,12 +191,16 @@ def response_of(
     rng: np.random.Generator,
 ) -> Response:
     """The processes that the experiments leave open."""
-    response = None
+    spectra = spectra_of(experiments, pilot)
+    response = _fitted(spectra, knowledge, rng, None)
     for _ in range(_PASSES):  # the spectra are exact only near the pilot
-        response = _fitted(spectra_of(experiments, pilot), knowledge, rng, response)
         if not response.refutes(pilot, _OTHER_PILOT):
             break
-        pilot = response.process
+        pilot, spectra = response.process, spectra_of(experiments, response.process)
+        # A pilot that is far off makes its own error look like noise, and then anything fits.
+        if spectra.prediction_error > _WORSE_PILOT * response.spectra.prediction_error:
+            break
+        response = _fitted(spectra, knowledge, rng, response)
     return response
 
 
@@ -202,25 +226,16 @@ def local_response(
 ) -> Local:
     """Compare the experiments at one opening with what all of them show."""
     spectra = spectra_of(experiments, common.process)
+    spectra = spectra.above(ultimate(common.process)[1] / _DECISIVE_RANGE)
     misfits = np.array([spectra.misfit_of(gain * spectra.pilot) for gain in np.exp(_LOG_GAINS)])
-    weight = min(1.0, spectra.rr.size / max(misfits.min(), 1.0))
+    weight = min(1.0, spectra.bands / max(misfits.min(), 1.0)) / _DOUBT
     odds = np.exp(weight * (misfits.min() - misfits))
     log_gain = float(np.average(_LOG_GAINS, weights=odds))
     error = math.sqrt(np.average((_LOG_GAINS - log_gain) ** 2, weights=odds))
     own = None
     if _is_seen(spectra) and (
-        spectra.misfit(common.process) > min(misfits.min(), spectra.rr.size) + _REFUTED
+        spectra.misfit(common.process) > min(misfits.min(), spectra.bands) + _REFUTED
     ):
         own = response_of(experiments, knowledge, common.process, rng)
-        own = own if own.refutes(common.process, _OTHER_LOCAL_MODEL) else None
+        own = own if own.definite and own.refutes(common.process, _OTHER_LOCAL_MODEL) else None
     return Local(opening, log_gain, error, own)
-
-
-def ultimate_spread(processes: Sequence[Process]) -> float:
-    """The factor between the ends of the ultimate gain's 90 % interval.
-
-    The upper end is taken to mirror the lower, as a process with more margin does no harm.
-    """
-    gains = np.array([ultimate(each.transfer_function())[0] for each in processes])
-    low, middle = np.quantile(gains * np.sign(np.median(gains)), [0.05, 0.5])
-    return float(middle / low) ** 2 if low > 0 else math.inf

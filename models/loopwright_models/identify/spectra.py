@@ -109,6 +109,15 @@ class Spectra(NamedTuple):
         """The bands in which the response stands out of the noise that this process leaves."""
         return self.significance(None)[0] > _SEEN * self.significance(process)[1]
 
+    @property
+    def bands(self) -> int:
+        """How many count, which is about the misfit of the true process."""
+        return int(self.counted.sum())
+
+    def above(self, frequency: float) -> "Spectra":
+        """With the quicker bands only."""
+        return self._replace(counted=(self.centres > frequency).astype(float))
+
     def every_other(self, first: int) -> "Spectra":
         """With half of the bands. The two halves are as good as independent data."""
         return self._replace(counted=(np.arange(self.rr.size) % 2 == first).astype(float))
@@ -171,19 +180,20 @@ def _tapered(signals: Floats, piece: slice, period: float) -> Floats:
     return np.asarray(about_mean * window)
 
 
-def _regression(tables: Sequence[Floats], experiments: Sequence[Experiment]) -> tuple[Floats, float]:
-    """The law that gives each table's last row from the others in the pieces, and what it leaves."""
-    pairs = zip(tables, experiments, strict=True)
-    parts = (rows[:, piece] for rows, each in pairs for piece in each.pieces)
-    table = np.hstack([part - part.mean(axis=1, keepdims=True) for part in parts])
+def _regression(tables: Sequence[Floats]) -> tuple[Floats, float]:
+    """The law that gives each table's last row from the others, and the variance that it leaves."""
+    table = np.hstack([rows - rows.mean(axis=1, keepdims=True) for rows in tables])
     law = np.linalg.lstsq(table[:-1].T, table[-1], rcond=1e-9)[0]
     return law, float(np.mean((table[-1] - law @ table[:-1]) ** 2))
 
 
-def _whitened(experiments: Sequence[Experiment], pilot: TransferFunction | None) -> tuple[list[Floats], float]:
+def _whitened(
+    experiments: Sequence[Experiment], pilot: TransferFunction | None
+) -> tuple[list[Floats], float]:
     """R, S, U, N and D of each piece, through the filter that makes D white; and D's variance.
 
     Without it, the slow part of a smooth disturbance would leak into all the quicker bands.
+    U and N come through the pilot too, so that a candidate of another gain is judged exactly.
     """
     longest = max(each.y.size for each in experiments)
     doublings = max(0, int(math.log2(longest / (_MEMORY * _RECENT))))
@@ -195,13 +205,15 @@ def _whitened(experiments: Sequence[Experiment], pilot: TransferFunction | None)
         left = each.y - pilot.filter(u) if pilot else each.y
         # The first sample alone is too noisy a level to assume for all of the past.
         records.append((r, s, u, left - np.median(left[:_RECENT])))
-    law, error = _regression([np.vstack([pasts(d, reaches), d]) for *_, d in records], experiments)
+    # From all samples, as a filter fitted to a short piece would take its response away too.
+    law, error = _regression([np.vstack([pasts(d, reaches), d]) for *_, d in records])
     whites = [[each - law @ pasts(each, reaches) for each in signals] for signals in records]
     kicks = [np.vstack([r, pasts(r, _KICK), u]) for r, _, u, _ in whites]
-    law = _regression(kicks, experiments)[0]
+    law = _regression(kicks)[0]
     pieces, period = [], _TAPER * 2 * math.pi / ultimate(pilot)[1] if pilot else math.inf
     for each, (r, s, u, d), rows in zip(experiments, whites, kicks, strict=True):
-        table = np.array([r, s, u, u - law @ rows[:-1], d])
+        inputs = [pilot.filter(row) if pilot else row for row in (u, u - law @ rows[:-1])]
+        table = np.array([r, s, *inputs, d])
         pieces += [_tapered(table, piece, period) for piece in each.pieces]
     return pieces, error
 
@@ -241,6 +253,8 @@ def spectra_of(
     frequencies = np.bincount(cells, power * lines) / np.bincount(cells, power)
     starts = np.unique((places - 1) // _CELLS_A_BAND, return_index=True)[1]
     response = pilot.at(frequencies) if pilot else np.zeros(frequencies.size, dtype=complex)
+    if pilot:
+        u, n = u / response[cells], n / response[cells]
     ru, rd = summed(r.conj() * u), summed(r.conj() * d)
     rr = np.add.reduceat(np.bincount(cells, power), starts)
     spectra = Spectra(

@@ -84,6 +84,7 @@ class Adviser:
     cache: Cache
     writing: Writing | None = None
     chosen_weight: float | None = None
+    keep_slave: bool = False
     at_valve: bool = False
     """Tune for loads that enter at the valve, and not for setpoint steps."""
 
@@ -121,7 +122,7 @@ class Adviser:
         limits = self.settings.max_ms, self.settings.max_valve_travel
         structure = replace(self.structure, at_valve=self.at_valve)
         return RobustTuner(
-            self.ensemble, structure, self.forms, self.current, *limits, self.seed, self.cache
+            self.ensemble, structure, self.forms, self.current, *limits, self.seed, self.cache, keep_slave=self.keep_slave
         )
 
     def is_safe(self, gains: Controllers) -> bool:
@@ -145,7 +146,9 @@ class Adviser:
             )
             ratios = [np.median(rich._tuner.change(pi, rich._tuner.best(weight)[0], rho).objective)]
             if weight >= _BALANCED:
-                (pi, _), (pid, _) = (each._tuner.best(_HEAVIER_WEIGHTS[-1]) for each in (plain, rich))
+                (pi, _), (pid, _) = (
+                    each._tuner.best(_HEAVIER_WEIGHTS[-1]) for each in (plain, rich)
+                )
                 ratios.append(np.median(rich._tuner.change(pi, pid, rho).variance))
         except NoSafeGainsError:
             return plain

@@ -99,7 +99,10 @@ def plan_test(
     )
     if not up + down:
         return None
-    count = min(max(_down((2 * one_move / (up + down)) ** 2), _FEWEST_MOVES), _MOST_MOVES)
+    count = min(
+        max(_down((2 * one_move / (up + down)) ** 2), _FEWEST_MOVES * (4 if rings else 1)),
+        _MOST_MOVES,
+    )
     step = diagnosis.rate_needed or job.recording.sample_time
     count = min(max(count, _FEWEST_SAMPLES * step / (_MEAN_HOLD * dead_time)), _MOST_MOVES)
     shares = np.arange(count) * _GOLDEN % 1

@@ -29,11 +29,11 @@ _LEAD = 2  # samples before a move at which its piece starts
 
 @dataclass(frozen=True)
 class Stretch:
-    """Data around moves, with an outside signal for each stage, the outer one first."""
+    """Data around moves, with the outside signal that moved."""
 
     segment: Segment
     source: ProofSource
-    outsides: Floats
+    outside: Floats
     moves: Ints
     """The samples at which the source moved."""
 
@@ -98,13 +98,13 @@ class Excitation:
         for number, stretch in enumerate(self.stretches):
             parts = _joined([piece.part for piece in pieces if piece.stretch == number])
             signals = stretch.segment.signals
-            rows = signals[-2 - stage], signals[-1 - stage], stretch.outsides[stage]
+            rows = signals[-2 - stage], signals[-1 - stage], stretch.outside
             u, y, outside = (block_means(row, self.factor) for row in rows)
             setpoint = None
             if stretch.source in ("setpoint", "master"):
                 asked = signals[0] if stage else stretch.segment.setpoint
                 setpoint = block_means(_held(asked), self.factor)
-            by_hand, update = stretch.source == "output", self.update / self.factor
+            by_hand, update = setpoint is None, self.update / self.factor
             if parts:
                 found.append(Experiment(u, y, outside, parts, setpoint, by_hand, update))
         return found
@@ -143,18 +143,9 @@ def _source(segment: Segment) -> tuple[ProofSource, Floats] | None:
 
 def _stretch(segment: Segment, source: ProofSource, values: Floats) -> Stretch:
     moves, near = np.flatnonzero(np.diff(values)) + 1, segment.signals[2]
-    may_answer = source in ("master", "switching") or (source == "output" and moves.size > BY_HAND)
-    if may_answer:
+    if (source == "master" or (source == "output" and moves.size > BY_HAND)) and answers(values, near):
         values = without_feedback(values, near if source == "output" else segment.signals[-1])
-    outsides = [values] * (len(segment.signals) - 2)
-    if (
-        len(outsides) > 1
-        and source in ("setpoint", "master")
-        and np.isfinite(segment.signals[0]).any()
-    ):
-        # All that is new in the master's output moves the slave from outside.
-        outsides[1] = without_feedback(_held(segment.signals[0]), near)
-    return Stretch(segment, source, np.array(outsides), moves)
+    return Stretch(segment, source, values, moves)
 
 
 def excitation_of(

@@ -69,6 +69,8 @@ class Proven:
     tested: Interval
     worked: Interval
     by_opening: tuple[LocalModel, ...]
+    keeps_slave: bool = False
+    """The proof covers a cascade's master only, so the slave's gains must stay."""
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ _TURN = 1.2  # the doubt about that slope which no test removes, outside the ope
 _MOST_FACTOR = 6.0  # by which the gain is extrapolated
 _ONE_OPENING, _MOST_GROUPS = 0.05, 4  # of the span; closer openings are not told apart
 _PIECE = 3  # ultimate periods in which a response shows what matters
-_LEAST_ERROR, _USELESS_ERROR = 0.04, 0.5  # of a local gain's logarithm
+_LEAST_ERROR, _USELESS_ERROR = 0.04, 0.3  # of a local gain's logarithm
 _WORKED = (0.02, 0.98)  # quantiles of the slow opening
 _NONLINEAR, _CERTAIN = 1.5, 3.0  # a ratio of gains worth a finding, and its standard errors
 _ALIKE = 0.15  # a difference of log gains within which openings share one model
@@ -175,7 +175,11 @@ def _usual(others: list[Local]) -> list[int]:
     """Those that are like the median one."""
     gains = [each.log_gain for each in others]
     median = np.quantile(gains, 0.5, weights=_precisions(others), method="inverted_cdf")
-    close = [at for at, each in enumerate(others) if abs(each.log_gain - median) < max(_ALIKE, _CERTAIN * each.error)]
+    close = [
+        at
+        for at, each in enumerate(others)
+        if abs(each.log_gain - median) < max(_ALIKE, _CERTAIN * each.error)
+    ]
     return [at for at in close if others[at].own is None] or close
 
 
@@ -183,18 +187,16 @@ def survey(
     excitation: Excitation,
     earlier: Excitation | None,
     common: Response,
+    stage: int,
     knowledge: Knowledge,
     span: float,
     rng: np.random.Generator,
 ) -> Survey:
-    """`common` is the response at the valve, fitted to all of `excitation`.
+    """`common` is the response of the `stage` nearest the valve, fitted to all of `excitation`.
 
     Of what came `earlier`, before a change of plant, only other openings count.
     """
-    stage, length = (
-        len(excitation.stretches[0].outsides) - 1,
-        max(30, round(_PIECE * _period(common))),
-    )
+    length = max(30, round(_PIECE * _period(common)))
     groups = [(excitation, each) for each in _groups(excitation.pieces(length), span)]
     low, high = (
         _opening(groups[0][1]) - _ONE_OPENING * span,
@@ -217,8 +219,9 @@ def survey(
     precisions = _precisions(others[:later])
     if len(usual) < later and precisions[usual].sum() >= precisions.sum() / 2:
         pieces = [piece for at in usual for piece in groups[at][1]]
-        main = response_of(excitation.experiments(stage, pieces), knowledge, common.process, rng)
-        others = compared(main)
+        own = response_of(excitation.experiments(stage, pieces), knowledge, common.process, rng)
+        if own.definite:
+            main, others = own, compared(own)
     others = sorted(
         (each for each in others if each.own or each.error < _USELESS_ERROR),
         key=lambda each: each.opening,

@@ -7,6 +7,7 @@ Times are seconds, and evidence is in natural logarithms.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,19 +18,19 @@ from loopwright.assessment.model.operating_range import Survey, survey
 from loopwright.assessment.signals.screen import Screened, output_span, texture_of
 from loopwright.assessment.signals.segments import Segment
 from loopwright.domain.job import Job
-from loopwright.domain.thresholds import COMPRESSED
+from loopwright.domain.thresholds import COMPRESSED, SUSPECT_SPREAD
 from loopwright_models.identify.candidates import Knowledge
-from loopwright_models.identify.ensemble import POSTERIOR_SAMPLES, Ensemble
+from loopwright_models.identify.ensemble import Ensemble
 from loopwright_models.identify.instrumental import Process
-from loopwright_models.identify.response import Response, pilot_of, response_of, ultimate_spread
+from loopwright_models.identify.response import UNEXPLAINED, Response, pilot_of, response_of
 from loopwright_models.plant.approximation import fopdt_approximation, ultimate
 from loopwright_models.plant.model import Model
 from loopwright_models.plant.transfer import TransferFunction
 
 # Judgement, set on the trials.
 _PROVEN = 12.0  # evidence on unseen data; records without any response stay below 5
-_WIDEST_SPREAD = 25.0  # of the ultimate gain; beyond it the prior decides, and not the data
-_UNEXPLAINED = 0.15  # of the response's power
+_WIDEST_SPREAD = 100.0  # of the ultimate gain; beyond it the prior decides, and not the data
+_UNPROVEN_SLAVE = 1.2  # times the master's process
 _DOUBTED, _HARDEST = 12, 4  # processes that the gains must bear: at random, and of the least margin
 # Samples in half an ultimate period. With fewer the model is coarse, and with more it is slow.
 _COARSE, _AIMED_AT, _FINE = 3, 16, 60
@@ -64,24 +65,27 @@ class Prover:
 
     def _pilots(
         self, excitation: Excitation, guesses: list[TransferFunction]
-    ) -> list[TransferFunction] | None:
+    ) -> list[TransferFunction]:
+        """From the outer stage on, as far as a response shows."""
         pilots, pieces = [], excitation.pieces()
         for stage, guess in enumerate(guesses if pieces else ()):
             knowledge = self._knowledge(stage, excitation.factor)
             pilot = pilot_of(excitation.experiments(stage, pieces), knowledge, guess, self.rng)
             if pilot is None:
-                return None
+                break
             pilots.append(pilot)
-        return pilots or None
+        return pilots
 
     def _at_best_rate(
         self, excitation: Excitation, fitted: Model
-    ) -> tuple[Excitation, list[TransferFunction] | None]:
+    ) -> tuple[Excitation, list[TransferFunction]]:
         """The rate of the first fit may suit a process that is not there."""
         finest = min(self.modeller.scan_factor, excitation.factor)
-        coarsest = max(finest, max(each.segment.size for each in excitation.stretches) // _FEWEST_SAMPLES)
+        coarsest = max(
+            finest, max(each.segment.size for each in excitation.stretches) // _FEWEST_SAMPLES
+        )
         guesses = [stage.process for stage in fitted.stages]
-        pilots = self._pilots(excitation, guesses) if excitation.factor <= coarsest else None
+        pilots = self._pilots(excitation, guesses) if excitation.factor <= coarsest else []
         if excitation.factor > finest and (not pilots or _half_period(pilots[0]) < _COARSE):
             guesses = [_resampled(each, finest / excitation.factor) for each in pilots or guesses]
             excitation = excitation.at(finest)
@@ -98,32 +102,30 @@ class Prover:
     ) -> Modelled:
         """`earlier` is from before a change of plant, which may be one of the operating point."""
         excitation, pilots = self._at_best_rate(excitation, fitted.ensemble.central)
-        if pilots is None:
-            return replace(fitted, unproven="weak_response")
         pieces, factor = excitation.pieces(), excitation.factor
-        knowledge = [self._knowledge(stage, factor) for stage in self.modeller.stages]
-        responses = [
-            response_of(excitation.experiments(stage, pieces), knowledge[stage], pilot, self.rng)
-            for stage, pilot in enumerate(pilots)
-        ]
-        seen = survey(
-            excitation,
-            earlier and earlier.at(factor),
-            responses[-1],
-            knowledge[-1],
-            self.span,
-            self.rng,
-        )
-        evidence = min(
-            each.evidence(known, self.rng) for each, known in zip(responses, knowledge, strict=True)
-        )
-        spread = max(ultimate_spread(each.plausible.processes[::3]) for each in responses)
-        responses[-1] = seen.main
-        if evidence > _PROVEN and max(each.unexplained for each in responses) > _UNEXPLAINED:
-            return replace(fitted, unproven="no_model_fits")
-        if evidence < _PROVEN or spread > _WIDEST_SPREAD:
+        responses, evidence = [], math.inf
+        for stage, pilot in enumerate(pilots):
+            known = self._knowledge(stage, factor)
+            response = response_of(excitation.experiments(stage, pieces), known, pilot, self.rng)
+            if (own := response.evidence(known, self.rng)) < _PROVEN:
+                break
+            if response.spread > _WIDEST_SPREAD:
+                break
+            responses.append(response)
+            evidence = min(evidence, own)
+        if not responses:
             return replace(fitted, unproven="weak_response")
+        spread = max(each.spread for each in responses)
+        keeps_slave = len(responses) < len(self.modeller.stages)
+        stage, earlier = len(responses) - 1, earlier and earlier.at(factor)
+        known = self._knowledge(stage, factor)
+        seen = survey(excitation, earlier, responses[-1], stage, known, self.span, self.rng)
+        responses[-1] = seen.main
+        if max(each.unexplained for each in responses) > UNEXPLAINED:
+            return replace(fitted, unproven="no_model_fits")
         modelled = fitted
+        if keeps_slave and not self._may_keep_slave(fitted, factor):
+            return replace(fitted, unproven="weak_response")
         if not self._bears_out(fitted, responses, excitation):
             modelled = self._from_response(fitted, responses, factor)
         step, shown = excitation.sample_time * factor, responses[0].shown
@@ -138,28 +140,38 @@ class Prover:
             tested=seen.tested,
             worked=worked,
             by_opening=seen.by_opening(step),
+            keeps_slave=keeps_slave,
         )
         ensemble = _widened(modelled.ensemble, responses, seen, worked, excitation.update / factor)
         return replace(modelled, ensemble=ensemble, proven=proven, unproven=None)
+
+    def _may_keep_slave(self, fitted: Modelled, factor: int) -> bool:
+        """A slave that stays as it is needs only a rough model, as its loop hides the errors."""
+        return bool(self.modeller.current.controllers) and fitted.factor == factor and not fitted.misled
 
     def _bears_out(
         self, fitted: Modelled, responses: list[Response], excitation: Excitation
     ) -> bool:
         """Whether the fit to all of the data may stay. It knows the disturbance better."""
-        stages = zip(responses, fitted.ensemble.central.stages, strict=True)
-        usable = fitted.factor == excitation.factor and excitation.update == 1 and fitted.decisive
-        return usable and not any(response.refutes(stage.process) for response, stage in stages)
+        if fitted.factor != excitation.factor or excitation.update > 1 or not fitted.decisive:
+            return False
+        stages = zip(responses, fitted.ensemble.central.stages, fitted.ensemble.spreads(), strict=False)
+        return not any(
+            spread > max(SUSPECT_SPREAD, response.spread) or response.refutes(stage.process)
+            for response, stage, spread in stages
+        )
 
     def _from_response(self, fitted: Modelled, responses: list[Response], factor: int) -> Modelled:
         """The response's own processes, with a disturbance that is fitted around the likeliest."""
         segments = self.modeller.since(self.segments, fitted.changed_at)
-        held = self.modeller.around([each.process for each in responses], segments, factor)
+        likeliest = _with_processes(fitted.ensemble.central, [each.likeliest for each in responses])
+        held = self.modeller.around([each.process for each in likeliest.stages], segments, factor)
         draws = zip(*(each.plausible.processes for each in responses), strict=True)
         pairs = zip(held.ensemble.posterior_samples, draws, strict=False)
         samples = tuple(_with_processes(model, processes) for model, processes in pairs)
         return replace(
             held,
-            ensemble=replace(held.ensemble, posterior_samples=samples[:POSTERIOR_SAMPLES]),
+            ensemble=replace(held.ensemble, posterior_samples=samples),
             used_kept=fitted.used_kept,
             changed_at=fitted.changed_at,
             findings=fitted.findings,
@@ -189,11 +201,11 @@ def prove(
     return prover.proved(fitted, excitation, earlier)
 
 
-def _with_processes(model: Model, processes: tuple[Process, ...]) -> Model:
-    stages = [
-        replace(stage, process=process.transfer_function())
-        for stage, process in zip(model.stages, processes, strict=True)
-    ]
+def _with_processes(model: Model, processes: Sequence[Process]) -> Model:
+    """The model with other processes, from the outer stage on."""
+    stages = list(model.stages)
+    for at, process in enumerate(processes):
+        stages[at] = replace(stages[at], process=process.transfer_function())
     return replace(model, outer=stages[0], inner=model.inner and stages[-1])
 
 
@@ -219,9 +231,13 @@ def _widened(
     """With the processes that the proof leaves open, and those of the other openings worked."""
     likeliest = tuple(each.likeliest for each in responses)
     harder = list(zip(*map(_doubted, responses), strict=True))
+    if len(responses) < len(ensemble.central.stages):  # the slave may pass on more than it seems to
+        harder = [(process.scaled(_UNPROVEN_SLAVE),) for (process,) in harder]
     if update > 1:  # a straight line to the next value starts before the response does
         late = likeliest[0]._replace(dead_time=likeliest[0].dead_time + update / 2)
         harder.append((late, *likeliest[1:]))
     added = (_with_processes(ensemble.central, processes) for processes in harder)
-    elsewhere = tuple(_with_processes(ensemble.central, (*likeliest[:-1], each)) for each in seen.hardest(worked))
+    elsewhere = tuple(
+        _with_processes(ensemble.central, (*likeliest[:-1], each)) for each in seen.hardest(worked)
+    )
     return replace(ensemble, stressed=(*ensemble.stressed, *added), elsewhere=elsewhere)
