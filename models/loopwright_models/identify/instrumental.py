@@ -31,7 +31,7 @@ _MOVES = 6
 _MOST_STAGES = 40
 _KEPT = 0.4  # the effective share of the points that a stage leaves
 # At this loop gain and -180 degrees, a running loop would swing from limit to limit.
-_RUNAWAY, _RULED_OUT = 2.5, 50.0
+_RUNAWAY, _RULED_OUT = 2.5, 1000.0
 _UNSEEN_LAG = 5.0  # a lag of so many times the slowest period seen counts as an integrator
 
 

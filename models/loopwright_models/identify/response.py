@@ -10,7 +10,7 @@ closed loops, and chapter 16 for cross-validation.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -48,7 +48,7 @@ def _news(signal: Floats, y: Floats) -> tuple[Floats, Floats] | None:
 
     None for a signal with nothing new in it.
     """
-    moves, reaches = np.diff(signal, prepend=signal[0]), _REACHES[8 * _REACHES < y.size]
+    moves, reaches = np.diff(signal, prepend=signal[0]), _REACHES[y.size > 8 * _REACHES]
     own = np.vstack([pasts(signal - signal[0], reaches), np.ones(y.size)])
 
     def new(known: Floats) -> Floats:
@@ -84,6 +84,8 @@ class Response:
     spectra: Spectra
     plausible: Population
     doubted: Population
+    astray: bool = False
+    """The best of them predicts the data far worse than the pilot did, which no true one does."""
 
     @cached_property
     def likeliest(self) -> Process:
@@ -108,7 +110,7 @@ class Response:
         """
         gains = [ultimate(each.transfer_function())[0] for each in self.plausible.processes[::3]]
         low, middle = np.quantile(np.multiply(gains, self.process.sign), [0.05, 0.5])
-        return float(middle / low) ** 2 if low > 0 else math.inf
+        return float(middle / low) ** 2 if low > 0 and not self.astray else math.inf
 
     @property
     def definite(self) -> bool:
@@ -199,7 +201,7 @@ def response_of(
         pilot, spectra = response.process, spectra_of(experiments, response.process)
         # A pilot that is far off makes its own error look like noise, and then anything fits.
         if spectra.prediction_error > _WORSE_PILOT * response.spectra.prediction_error:
-            break
+            return replace(response, astray=not all(each.open_loop for each in experiments))
         response = _fitted(spectra, knowledge, rng, response)
     return response
 

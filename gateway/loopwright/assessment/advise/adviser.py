@@ -122,7 +122,14 @@ class Adviser:
         limits = self.settings.max_ms, self.settings.max_valve_travel
         structure = replace(self.structure, at_valve=self.at_valve)
         return RobustTuner(
-            self.ensemble, structure, self.forms, self.current, *limits, self.seed, self.cache, keep_slave=self.keep_slave
+            self.ensemble,
+            structure,
+            self.forms,
+            self.current,
+            *limits,
+            self.seed,
+            self.cache,
+            keep_slave=self.keep_slave,
         )
 
     def is_safe(self, gains: Controllers) -> bool:

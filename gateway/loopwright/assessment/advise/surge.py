@@ -33,7 +33,11 @@ def _drum(study: Study, band: float) -> Drum:
     span = output_span(
         study.job.settings.controller, np.concatenate([s.opening for s in segments] or [[0.0]])
     )
-    return Drum(process, model.sample_time, SURGE_RESERVE * span, _ROOM * band, disturbances)
+    # The reserve limits how far a drum is loosened, and is no reason to tighten one.
+    held = abs(study.running[0].kp) * _ROOM * band if study.running else math.inf
+    return Drum(
+        process, model.sample_time, min(SURGE_RESERVE * span, held), _ROOM * band, disturbances
+    )
 
 
 def advise_surge(study: Study, adviser: Adviser, band: float, earlier: Offer | None) -> Advice:

@@ -26,7 +26,7 @@ from loopwright.domain.settings import Kind
 
 # All of these are judgement.
 _CLEAR = 25.0  # the response to all moves over the noise, which gives the gain to about a tenth
-_FEWEST_MOVES, _MOST_MOVES = 12, 100
+_FEWEST_MOVES, _FEWEST_RINGING_MOVES, _MOST_MOVES = 12, 48, 100
 _FEWEST_SAMPLES = 200  # of the log
 _SHORTEST_HOLD, _LONGEST_HOLD = 0.5, 4.0  # in dead times
 _MEAN_HOLD = (_LONGEST_HOLD - _SHORTEST_HOLD) / math.log(_LONGEST_HOLD / _SHORTEST_HOLD)
@@ -38,6 +38,9 @@ _LEAST_ERRORS, _MOST_ERRORS = 1.0, 8.0  # a move, in root mean square errors
 _RINGING_SWING = 2.0  # times its first kick, to which the output of a ringing loop may build up
 _LONGEST: dict[Kind, float] = {"flow": 1800.0, "pressure": 3600.0, "analysis": 86_400.0}
 _SHIFT = 6 * 3600.0  # a test of any other loop should end within the shift in which it began
+_PACES = 8  # dead times in an integral time, or in a slow swing
+_UNUSUAL = 4.0  # times the longest dead time of its kind
+_FEWEST_PACES, _MOST_PACES = 20, 100  # in a test
 
 
 def _down(value: float) -> float:
@@ -46,15 +49,35 @@ def _down(value: float) -> float:
     return float(f"{math.floor(value / unit + 1e-9) * unit:.2g}")
 
 
-def _dead_time(job: Job, diagnosis: Diagnosis, measures: Measures, study: Study | None) -> float:
-    """A guess, as a test is planned where no model can be trusted."""
-    step = diagnosis.rate_needed or job.recording.sample_time
-    guess = HORIZONS.get(diagnosis.duty.kind, 0.0 if diagnosis.rate_needed else measures.horizon)
-    if study and study.determined and (study.proven or diagnosis.duty.kind == "other"):
+def _own_pace(diagnosis: Diagnosis, measures: Measures, gain: float | None) -> float:
+    """The time for which a move must be held, by the loop's tuning and by how it swings."""
+    paces = [
+        0.0 if diagnosis.rate_needed else (diagnosis.symptoms.oscillation_period or 0.0) / _PACES
+    ]
+    if math.isfinite(integral_time := measures.integral_time or math.inf):
+        paces.append(integral_time / _PACES)
+    if gain is not None and math.isfinite(reset_time := measures.reset_time or math.inf):
+        paces.append((_SLACK - gain) * reset_time)  # until integral action has moved the valve
+    return max(paces)
+
+
+def _timing(
+    job: Job, diagnosis: Diagnosis, own_pace: float, study: Study | None
+) -> tuple[float, float]:
+    """A guess at the dead time, as no model can be trusted yet, and the longest test."""
+    kind, step = diagnosis.duty.kind, diagnosis.rate_needed or job.recording.sample_time
+    usual, longest = HORIZONS.get(kind, 0.0), _LONGEST.get(kind, _SHIFT)
+    guess = usual or own_pace
+    if study and study.determined and (study.proven or not usual):
         guess = study.half_period
     elif diagnosis.ringing_period and not diagnosis.rate_needed:
         guess = min(guess, diagnosis.ringing_period / 3)
-    return _down(max(guess, 2 * step))
+    if own_pace > max(_UNUSUAL * usual, longest / _FEWEST_PACES):  # far slower than its kind
+        half_life = diagnosis.measures.decay.half_life * step if diagnosis.measures else 0.0
+        guess = max(own_pace, half_life / 2)
+        longest = _MOST_PACES * guess
+    guess = _down(max(guess, 2 * step))
+    return guess, max(longest, _FEWEST_PACES * guess * (not usual))
 
 
 def _room(job: Job, screened: Screened, current: CurrentTuning) -> float:
@@ -76,41 +99,56 @@ def _largest(job: Job, diagnosis: Diagnosis, measures: Measures, setpoint: float
     return min(largest, settings.tolerance or math.inf, _MOST_ERRORS * measures.rms)
 
 
+def _offsets(job: Job, setpoint: float, size: float) -> tuple[float, float]:
+    """Up and down, within the setpoint's range."""
+    low, high = job.settings.controller.sp_limits or (-math.inf, math.inf)
+    up, down = (min(size, room) for room in (high - setpoint, setpoint - low))
+    return _down(up) if up > 0 else 0.0, -_down(down) if down > 0 else 0.0
+
+
+def _times(dead_time: float, count: float, longest: float) -> list[float]:
+    """Of the moves, and last of the end."""
+    shares = np.arange(min(count, _MOST_MOVES)) * _GOLDEN % 1
+    holds = dead_time * _LONGEST_HOLD * (_SHORTEST_HOLD / _LONGEST_HOLD) ** shares
+    tick, tail = 1.0 if dead_time >= 4 else _down(dead_time / 4), _LONGEST_HOLD * dead_time
+    times = np.cumsum([0, *np.round(holds / tick)]) * tick
+    times = times[: max(3, int(np.searchsorted(times, longest - tail, "right")))]
+    return list(np.append(times, times[-1] + tail).round(9).tolist())
+
+
 def plan_test(
     job: Job, screened: Screened, current: CurrentTuning, diagnosis: Diagnosis, study: Study | None
 ) -> SuggestedTest | None:
     """None where the setpoint or the valve has no room."""
-    measures, sp = diagnosis.measures, job.recording.sp
+    measures, sp, spans = diagnosis.measures, job.recording.sp, job.settings.controller
     if measures is None or sp is None or not screened.current:
         return None
     setpoint, rings = float(sp[screened.current[-1]][-1]), bool(diagnosis.ringing_period)
-    dead_time = _dead_time(job, diagnosis, measures, study)
-    response = _TUNED * dead_time / measures.reset_time if measures.reset_time else _SLACK
-    response = _TUNED if rings else min(max(response, _SLACK), _TUNED)
+    gain = None  # in percent of span, with which most processes have a gain near 1
+    if current.controllers and spans.pv_span and spans.op_span:
+        gain = abs(current.controllers[0].kp) * spans.pv_span / spans.op_span
+    dead_time, longest = _timing(job, diagnosis, _own_pace(diagnosis, measures, gain), study)
+    response = _TUNED * dead_time / (measures.reset_time or math.inf)
+    if rings:
+        response = _TUNED
     noise = measures.rms * math.sqrt(measures.harris.overall if measures.harris else 1.0)
-    one_move = _CLEAR * noise / (2 * response)
+    if dead_time > _UNUSUAL * measures.horizon:
+        noise = measures.rms
+    needed = _CLEAR * noise / min(max(response, _SLACK), _TUNED)  # as a single move
+    size = max(needed / (2 * math.sqrt(_FEWEST_MOVES)), _LEAST_ERRORS * measures.rms)
     room = _room(job, screened, current) / (_RINGING_SWING if rings else 1.0)
-    size = max(one_move / math.sqrt(_FEWEST_MOVES), _LEAST_ERRORS * measures.rms)
-    size = min(size, _largest(job, diagnosis, measures, setpoint), room)
-    low, high = job.settings.controller.sp_limits or (-math.inf, math.inf)
-    up, down = (
-        _down(each) if (each := min(size, end)) > 0 else 0.0
-        for end in (high - setpoint, setpoint - low)
+    up, down = _offsets(
+        job, setpoint, min(size, _largest(job, diagnosis, measures, setpoint), room)
     )
-    if not up + down:
+    if up == down:
         return None
-    count = min(
-        max(_down((2 * one_move / (up + down)) ** 2), _FEWEST_MOVES * (4 if rings else 1)),
-        _MOST_MOVES,
-    )
     step = diagnosis.rate_needed or job.recording.sample_time
-    count = min(max(count, _FEWEST_SAMPLES * step / (_MEAN_HOLD * dead_time)), _MOST_MOVES)
-    shares = np.arange(count) * _GOLDEN % 1
-    holds = dead_time * _LONGEST_HOLD * (_SHORTEST_HOLD / _LONGEST_HOLD) ** shares
-    tick = 1.0 if dead_time >= 4 else _down(dead_time / 4)
-    times = (np.cumsum([0, *np.round(holds / tick)]) * tick).round(9)
-    tail, longest = _LONGEST_HOLD * dead_time, _LONGEST.get(diagnosis.duty.kind, _SHIFT)
-    times = times[: max(3, int(np.searchsorted(times, longest - tail, "right")))].tolist()
-    moves = (*zip(times[:-1], itertools.cycle((up, 0.0 - down)), strict=False), (times[-1], 0.0))
+    count = max(
+        _down((needed / (up - down)) ** 2),
+        _FEWEST_RINGING_MOVES if rings else _FEWEST_MOVES,
+        _FEWEST_SAMPLES * step / (_MEAN_HOLD * dead_time),
+    )
+    *starts, last, end = _times(dead_time, count, longest)
+    moves = (*zip(starts, itertools.cycle((up, down)), strict=False), (last, 0.0))
     name = hashlib.sha256(repr((job.name, moves)).encode(errors="replace")).hexdigest()
-    return SuggestedTest(id=f"t{name[:9]}", duration=times[-1] + tail, moves=moves)
+    return SuggestedTest(id=f"t{name[:9]}", duration=end, moves=moves)

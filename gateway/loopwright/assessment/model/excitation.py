@@ -141,9 +141,17 @@ def _source(segment: Segment) -> tuple[ProofSource, Floats] | None:
     return ("output", op) if by_hand or not answers(op, segment.signals[2]) else None
 
 
+def has_steps(segments: list[Segment]) -> bool:
+    """Whether somebody stepped the setpoint, or moved the output in manual."""
+    signals = (each.opening if each.mode == "manual" else _held(each.setpoint) for each in segments)
+    return any(0 < np.mean(np.diff(signal) != 0) < _RESTLESS for signal in signals)
+
+
 def _stretch(segment: Segment, source: ProofSource, values: Floats) -> Stretch:
     moves, near = np.flatnonzero(np.diff(values)) + 1, segment.signals[2]
-    if (source == "master" or (source == "output" and moves.size > BY_HAND)) and answers(values, near):
+    if (source == "master" or (source == "output" and moves.size > BY_HAND)) and answers(
+        values, near
+    ):
         values = without_feedback(values, near if source == "output" else segment.signals[-1])
     return Stretch(segment, source, values, moves)
 

@@ -37,6 +37,7 @@ _LEAST_ERROR, _USELESS_ERROR = 0.04, 0.3  # of a local gain's logarithm
 _WORKED = (0.02, 0.98)  # quantiles of the slow opening
 _NONLINEAR, _CERTAIN = 1.5, 3.0  # a ratio of gains worth a finding, and its standard errors
 _ALIKE = 0.15  # a difference of log gains within which openings share one model
+_STEADY = 1e-4  # radians a sample, at which the gain is taken for the steady one
 _COPIES = 4  # of the plausible processes, which are taken to each end of the range
 
 
@@ -56,7 +57,7 @@ class Survey:
     def worked(self, segments: list[Segment], modeller: Modeller, factor: int) -> Interval:
         """The range of the slow opening, as it would be if the loop kept to its setpoint."""
         width, process = round(_PIECE * factor * _period(self.main)), self.main.process
-        gain = process.sign * abs(process.at(np.r_[2 * math.pi / (10 * _period(self.main))])[0])
+        gain = process.sign * abs(process.at(np.r_[_STEADY])[0])
         openings = []
         for segment in segments:
             if segment.mode == "automatic" and np.unique(segment.opening).size > _MOST_GROUPS:
@@ -180,7 +181,7 @@ def _usual(others: list[Local]) -> list[int]:
         for at, each in enumerate(others)
         if abs(each.log_gain - median) < max(_ALIKE, _CERTAIN * each.error)
     ]
-    return [at for at in close if others[at].own is None] or close
+    return close
 
 
 def survey(

@@ -29,9 +29,19 @@ from loopwright_models.plant.transfer import TransferFunction
 
 # Judgement, set on the trials.
 _PROVEN = 12.0  # evidence on unseen data; records without any response stay below 5
+_STANDS_ALONE = 50.0  # with less, an indefinite response needs the fit to agree with it
 _WIDEST_SPREAD = 100.0  # of the ultimate gain; beyond it the prior decides, and not the data
 _UNPROVEN_SLAVE = 1.2  # times the master's process
-_DOUBTED, _HARDEST = 12, 4  # processes that the gains must bear: at random, and of the least margin
+_RANKS = (
+    0.004,
+    0.01,
+    0.02,
+    0.04,
+    0.08,
+    0.15,
+    0.3,
+    0.6,
+)  # of the doubted processes, by their margin
 # Samples in half an ultimate period. With fewer the model is coarse, and with more it is slow.
 _COARSE, _AIMED_AT, _FINE = 3, 16, 60
 _FEWEST_SAMPLES = 150  # that decimation must leave
@@ -127,6 +137,8 @@ class Prover:
         if keeps_slave and not self._may_keep_slave(fitted, factor):
             return replace(fitted, unproven="weak_response")
         if not self._bears_out(fitted, responses, excitation):
+            if evidence < _STANDS_ALONE and not all(each.definite for each in responses):
+                return replace(fitted, unproven="weak_response")
             modelled = self._from_response(fitted, responses, factor)
         step, shown = excitation.sample_time * factor, responses[0].shown
         worked = seen.worked(self.segments, self.modeller, factor)
@@ -147,7 +159,11 @@ class Prover:
 
     def _may_keep_slave(self, fitted: Modelled, factor: int) -> bool:
         """A slave that stays as it is needs only a rough model, as its loop hides the errors."""
-        return bool(self.modeller.current.controllers) and fitted.factor == factor and not fitted.misled
+        return (
+            bool(self.modeller.current.controllers)
+            and fitted.factor == factor
+            and not fitted.misled
+        )
 
     def _bears_out(
         self, fitted: Modelled, responses: list[Response], excitation: Excitation
@@ -155,7 +171,9 @@ class Prover:
         """Whether the fit to all of the data may stay. It knows the disturbance better."""
         if fitted.factor != excitation.factor or excitation.update > 1 or not fitted.decisive:
             return False
-        stages = zip(responses, fitted.ensemble.central.stages, fitted.ensemble.spreads(), strict=False)
+        stages = zip(
+            responses, fitted.ensemble.central.stages, fitted.ensemble.spreads(), strict=False
+        )
         return not any(
             spread > max(SUSPECT_SPREAD, response.spread) or response.refutes(stage.process)
             for response, stage, spread in stages
@@ -210,15 +228,16 @@ def _with_processes(model: Model, processes: Sequence[Process]) -> Model:
 
 
 def _doubted(response: Response) -> list[Process]:
+    """Those that bear the least gain, those that bear the least integral action, and a spread."""
     processes = response.doubted.processes
-    margins = np.array([ultimate(each.transfer_function())[0] for each in processes])
-    margins *= response.process.sign  # no gains suit both signs
-    order = [at for at in np.argsort(margins).tolist() if margins[at] > 0]
-    hardest = [processes[order[len(order) * rank // 100]] for rank in range(1, _HARDEST + 1)]
-    return hardest + [
-        processes[order[at]]
-        for at in np.linspace(len(order) // 20, len(order) - 1, _DOUBTED).astype(int)
-    ]
+    gains, frequencies = np.array([ultimate(each.transfer_function()) for each in processes]).T
+    gains *= response.process.sign
+    alike = np.flatnonzero(gains > 0)  # no gains suit both signs
+    picks = []
+    for margins in (gains, gains * frequencies):
+        ranks = np.round(np.multiply(_RANKS, alike.size - 1)).astype(int)
+        picks += alike[np.argsort(margins[alike])][ranks].tolist()
+    return [processes[at] for at in picks]
 
 
 def _widened(

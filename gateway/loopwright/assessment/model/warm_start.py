@@ -12,11 +12,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from loopwright.assessment.model.excitation import has_steps
 from loopwright.assessment.model.modelling import Modelled, enough
 from loopwright.assessment.signals.current_tuning import CurrentTuning
 from loopwright.assessment.signals.screen import Screened
 from loopwright.assessment.signals.segments import Segment, stage_segments
 from loopwright.domain.job import Job
+from loopwright.domain.thresholds import SETTLED_SPREAD
 from loopwright_models.cache import Cache
 
 # Shares of the window that may be new before a fit is due whatever the data say. Each loop has its
@@ -24,6 +26,7 @@ from loopwright_models.cache import Cache
 _RENEWALS = 0.12, 0.24
 # Relative. Judgement: above the scatter of recovered gains from one window to the next.
 _SAME_GAINS = 0.02
+_RESPONSE = 100  # samples. Judgement: a step so long before the last fit had not yet shown all
 
 
 @dataclass(frozen=True)
@@ -101,6 +104,22 @@ def _most_renewal(loop: str) -> float:
     return random.Random(loop.encode(errors="replace")).uniform(*_RENEWALS)
 
 
+def _has_news(warm: WarmStart, segments: list[Segment], step: float) -> bool:
+    """Whether a step may add to the proof, or the output has left the range that it covers."""
+    proven, fresh = warm.modelled.proven, []
+    for each in segments:
+        first = max(round((warm.until - each.start) / step) - _RESPONSE * warm.modelled.factor, 0)
+        if first < each.size - 1 and warm.modelled.loaded is None:
+            fresh.append(each.part(slice(first, None), step))
+    if proven and fresh:
+        low, high = proven.worked
+        opening = float(np.median(np.concatenate([each.opening for each in fresh])))
+        return abs(opening - (low + high) / 2) > (high - low) / 2 + fresh[-1].opening.std() or (
+            proven.spread > SETTLED_SPREAD and has_steps(fresh)
+        )
+    return has_steps(fresh)
+
+
 def resume(
     job: Job, screened: Screened, current: CurrentTuning, segments: list[Segment]
 ) -> WarmStart | None:
@@ -117,6 +136,8 @@ def resume(
     old = sum(segment.size for segment in segments) - new
     gone_back = _end_of(segments, step) < warm.until - step / 2
     if gone_back or max(new, abs(old - warm.samples)) > _most_renewal(job.name) * warm.samples:
+        return None
+    if _has_news(warm, segments, step):
         return None
     holds = all(
         check.stands_by(stage_segments(segments, stage, factor), new // factor)
