@@ -15,6 +15,7 @@ _NONE = "-"
 _FIGURES = (
     ("variance", "variance", 1),
     ("iae", "IAE", 1),
+    ("load_iae", "IAE after a load", 1),
     ("ms", "peak sensitivity Ms", 1),
     ("overshoot", "overshoot, %", 100),
     ("settling_time", "settling time, s", 1),
@@ -94,8 +95,8 @@ def describe_result(result: Fields) -> list[str]:
         lines += _wrapped("Model", f"{model['source']}: {_stage(model)}")
         if model["inner"]:
             lines += _wrapped("Inner model", _stage(model["inner"]))
-    if result["suggested_step"] is not None:
-        lines += _wrapped("Helpful step", f"about {result['suggested_step']:.3g} in the setpoint")
+    for label, text in (*basis.proof_rows(whole), *basis.plan_rows(whole)):
+        lines += _wrapped(label, text)
     lines += _describe_gains(result)
     leading = result["decision"] and result["decision"]["finding"]
     findings = sorted(result["findings"], key=lambda finding: finding["kind"] != leading)

@@ -3,7 +3,9 @@
 The command line imports this, so it must load neither numpy nor jinja2.
 """
 
-from loopwright.domain.result import Result
+from itertools import pairwise
+
+from loopwright.domain.result import ProofSource, Result
 from loopwright.domain.settings import Purpose
 from loopwright.report.quantities import duration, number, percent
 
@@ -14,6 +16,13 @@ PURPOSES: dict[Purpose, str] = {
     "tight": "Least variance",
     "follow": "Follow a moving setpoint",
     "surge": "Absorb surges",
+}
+_PROOFS: dict[ProofSource, str] = {
+    "setpoint": "Setpoint moves",
+    "master": "A moving setpoint",
+    "output": "Moves of the output in open loop",
+    "switching": "A switched output",
+    "model_file": "The model file, which the data do not contradict",
 }
 
 
@@ -66,3 +75,36 @@ def evidence_rows(result: Result, unit: str = "") -> list[Row]:
     if seen.out_of_service_share:
         rows.append(("Out of service", f"{percent(seen.out_of_service_share)} of the time"))
     return rows
+
+
+def proof_rows(result: Result, unit: str = "") -> list[Row]:
+    """What proved the model, when and where. `unit` is the output's."""
+    if result.model is None or result.decision is None:
+        return []
+    if (proof := result.proof) is None:
+        return [("Proof", "None, so no gains rest on this model")]
+    words = _PROOFS[proof.source]
+    if proof.moves and proof.source in ("setpoint", "output"):
+        words += f" ({proof.moves:,})"
+    if proof.last_move:
+        words += f", until {proof.last_move:%Y-%m-%d %H:%M}"
+    elif proof.age:
+        words += f", until {duration(proof.age)} before the end"
+    if proof.output_range:
+        ends = " to ".join(dict.fromkeys(number(end, 2) for end in proof.output_range))
+        words += f", at an output of {ends} {unit}".rstrip()
+    return [("Proven by", words)]
+
+
+def plan_rows(result: Result, unit: str = "") -> list[Row]:
+    """The suggested test. `unit` is the measurement's."""
+    if (test := result.suggested_test) is None:
+        return [("Helpful step", _in(result.suggested_step, unit))] if result.suggested_step else []
+    first, second = (f"{offset:+g}" for _, offset in test.moves[:2])
+    holds = [b[0] - a[0] for a, b in pairwise(test.moves)]
+    words = (
+        f"Offset the setpoint by {first} and {f'{second} {unit}'.rstrip()} in turn, {len(holds)} "
+        f"times in {duration(test.duration)}, for {duration(min(holds))} to "
+        f"{duration(max(holds))} each"
+    )
+    return [("Suggested test", words)]

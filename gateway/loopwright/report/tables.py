@@ -6,7 +6,7 @@ from typing import Literal
 
 from loopwright.domain.recording import OWN_FORM_ROLES, UNNAMED, Units, per
 from loopwright.domain.result import GainSet, Interval, Result, StageSummary
-from loopwright.report.basis import evidence_rows
+from loopwright.report.basis import evidence_rows, plan_rows, proof_rows
 from loopwright.report.quantities import between, duration, number, percent
 from loopwright.report.wording import misled, sentence
 
@@ -19,6 +19,7 @@ _K_DIGITS = 7  # the integral action is a small difference of the k-gains
 _PREDICTED: tuple[tuple[str, str, Callable[[float], str], str], ...] = (
     ("variance", "Variance, {0.variance}", number, "no data"),
     ("iae", "Error after a step, IAE", lambda iae: f"{number(iae)} s", "no data"),
+    ("load_iae", "IAE after a load of 1 {0.op}", number, "no data"),
     ("overshoot", "Overshoot", percent, "no data"),
     ("settling_time", "Settling time", duration, "does not settle"),
     ("ms", "Peak sensitivity, Ms", lambda ms: f"{ms:.2f}", "no data"),
@@ -142,10 +143,11 @@ def model_rows(result: Result, units: Units = UNNAMED) -> list[Row]:
     """The model's FOPDT approximation, with 90 % intervals in brackets."""
     if (model := result.model) is None:
         return []
+    proof = proof_rows(result, units.known("op"))
     if model.inner is None:
-        return _stage_rows(model, "", per(units.pv, units.op))
+        return [*_stage_rows(model, "", per(units.pv, units.op)), *proof]
     outer = _stage_rows(model, "outer ", per(units.pv, units.inner_pv))
-    return outer + _stage_rows(model.inner, "inner ", per(units.inner_pv, units.op))
+    return [*outer, *_stage_rows(model.inner, "inner ", per(units.inner_pv, units.op)), *proof]
 
 
 def symptom_rows(result: Result, units: Units = UNNAMED) -> list[Row]:
@@ -162,4 +164,4 @@ def symptom_rows(result: Result, units: Units = UNNAMED) -> list[Row]:
         rows.append(("Output travel", f"{number(symptoms.travel_per_hour)} {units.op} an hour"))
     if symptoms.reversals_per_hour is not None:
         rows.append(("Reversals", f"{number(symptoms.reversals_per_hour)} an hour"))
-    return rows
+    return [*rows, *plan_rows(result, units.known("pv"))]

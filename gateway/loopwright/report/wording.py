@@ -91,13 +91,14 @@ TERMS = {
     "90 % interval": "The range that the data leave open. More data, or a step, narrow it.",
     "Model": (
         "How the process answers the output: how far (gain), how slowly (lag), and after what "
-        "wait (dead time). Recommendations and predictions rest on it."
+        "wait (dead time). Gains are recommended only if it is proven, by its response to moves "
+        "from outside the loop."
     ),
     "Gains": (
         "The controller's proportional, integral and derivative settings. The k-gains are the same "
         "settings as weights on the latest errors."
     ),
-    "IAE": "The error summed over time after a setpoint step of 1. Less is quicker.",
+    "IAE": "The error summed over time after a step of 1 in setpoint or load. Less is quicker.",
     "Ms and margins": (
         "How near the loop is to instability. An Ms up to 2 is usual. The margins say how much "
         "more gain, phase lag or dead time it would bear."
@@ -108,7 +109,7 @@ TERMS = {
     ),
     "Times": "In UTC. Time stamps that name no zone are shown as they were written.",
 }
-_NOT_WORTH_IT = ("little_to_gain", "no_better_gains")
+_NOT_WORTH_IT = ("little_to_gain", "no_better_gains", "unexcited", "weak_response")
 
 
 def sentence(words: str) -> str:
@@ -222,6 +223,8 @@ def why_no_model(result: Result, plots: Plots | None) -> str:
     """For where `result.model` is None, or is `misled`."""
     if cause := misled(result) or _lacks(result, plots):
         return cause
+    if result.decision and result.decision.withheld in ("no_model_fits", "unexplained_output"):
+        return result.decision.why_withheld()
     if has(result, "oscillation"):
         return "an oscillation alone does not show how the process answers the output"
     return "the record does not show clearly enough how the process answers the output"

@@ -31,7 +31,7 @@ _LONGEST = 20_000  # samples of a step response
 class Drum:
     """`upset` is a step of the inflow in the output's units, and `room` the error allowed.
 
-    `disturbances` are what the level would have done with the output held, in the process's samples.
+    `disturbances` are what the level would have done with the output held, a value a sample.
     """
 
     process: TransferFunction

@@ -49,6 +49,9 @@ def least_squares(experiments: Sequence[Experiment], knowledge: Knowledge) -> Tr
         slope = float(y @ response) / float(response @ response or 1.0)
         return process._replace(slope=slope or 1.0), (y - slope * response) / y.std()
 
+    def errors(logs: Floats) -> Floats:
+        return fitted(logs)[1]
+
     low = np.log([1 + shortest, 0.01, 0.01, 0.01])
     high = np.log([1 + latest, _SLOWEST * longest, longest, longest])
     delays, lags = np.linspace(low[0], high[0], _GRID), np.linspace(-1, high[1] - 2, _GRID)
@@ -59,9 +62,7 @@ def least_squares(experiments: Sequence[Experiment], knowledge: Knowledge) -> Tr
         [(low[0] + 0.5, lag, minor) for lag, minor in itertools.combinations(lags[::-1], 2)],
     ):
         points = (np.clip([*each, each[-1] - 1.5], low, high) for each in starts)
-        start = min(points, key=lambda logs: float(fitted(logs)[1].var()))
-        found = optimize.least_squares(
-            lambda logs: fitted(logs)[1], start, bounds=(low, high), max_nfev=_MOST_STEPS
-        )
+        start = min(points, key=lambda logs: float(errors(logs).var()))
+        found = optimize.least_squares(errors, start, bounds=(low, high), max_nfev=_MOST_STEPS)
         ends.append((found.cost, fitted(found.x)[0]))
     return min(ends)[1].transfer_function()

@@ -11,7 +11,7 @@ difference from the pilot is taken out in frequency. Frequencies are in radians 
 
 References: Anderson and Rubin (1949), Estimation of the parameters of a single equation in a
 complete system of stochastic equations, Annals of Mathematical Statistics 20. Pintelon and
-Schoukens, System Identification: A Frequency Domain Approach, 2nd edition (2012), chapters 2 and 12.
+Schoukens, System Identification: A Frequency Domain Approach, 2nd edition (2012).
 """
 
 import math
@@ -258,8 +258,14 @@ def spectra_of(
     ru, rd = summed(r.conj() * u), summed(r.conj() * d)
     rr = np.add.reduceat(np.bincount(cells, power), starts)
     spectra = Spectra(
-        *(frequencies, response, ru, rd, summed(r.conj() * n), summed(d.conj() * n)),
-        *(np.bincount(cells, np.abs(each) ** 2) for each in (d, n)),
+        frequencies=frequencies,
+        pilot=response,
+        ru=ru,
+        rd=rd,
+        rn=summed(r.conj() * n),
+        dn=summed(d.conj() * n),
+        dd=summed(d.conj() * d).real.copy(),
+        nn=summed(n.conj() * n).real.copy(),
         edges=np.append(starts, frequencies.size),
         rr=rr,
         rs=np.add.reduceat(summed(r.conj() * s), starts),

@@ -31,7 +31,8 @@ def _drum(study: Study, band: float) -> Drum:
     starts = (block[1:] - block[1:, :_AT_START].mean(axis=1, keepdims=True) for block in blocks)
     disturbances = [level - process.filter(op) for op, level in starts]
     span = output_span(
-        study.job.settings.controller, np.concatenate([s.opening for s in segments] or [[0.0]])
+        study.job.settings.controller,
+        np.concatenate([s.opening for s in segments] or [np.zeros(1)]),
     )
     # The reserve limits how far a drum is loosened, and is no reason to tighten one.
     held = abs(study.running[0].kp) * _ROOM * band if study.running else math.inf
@@ -41,7 +42,7 @@ def _drum(study: Study, band: float) -> Drum:
 
 
 def advise_surge(study: Study, adviser: Adviser, band: float, earlier: Offer | None) -> Advice:
-    """Gains that hold the band with a smoother outflow, or hold it where the current ones do not."""
+    """Gains that hold the band with a smoother outflow, or where the current ones do not."""
     drum, form, current = _drum(study, band), adviser.forms[0], adviser.current
     best = study.cache.answer(("smoothest", band), lambda: drum.smoothest(study.job.seed))
     least = drum.behaviour(best)[0]

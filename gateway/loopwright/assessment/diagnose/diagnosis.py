@@ -21,7 +21,7 @@ from loopwright.assessment.diagnose.measures import Measures, measure
 from loopwright.assessment.diagnose.valve import ValveFault, find_valve_fault, gain_by_opening
 from loopwright.assessment.signals.control_error import ControlError
 from loopwright.assessment.signals.current_tuning import CurrentTuning
-from loopwright.assessment.signals.screen import Screened
+from loopwright.assessment.signals.screen import Screened, texture_of
 from loopwright.domain.decision import Decision, roughly
 from loopwright.domain.findings import Finding
 from loopwright.domain.job import Job
@@ -33,7 +33,6 @@ from loopwright_models.diagnose.oscillation import (
     find_oscillation,
     independent_samples,
 )
-from loopwright_models.diagnose.sensor import texture
 
 # Resolution over the standard deviation. Judgement: rounding adds step**2 / 12 to the variance,
 # which is a twelfth of it here.
@@ -221,10 +220,6 @@ def _is_driven(recording: Recording, screened: Screened, measures: Measures) -> 
     return asked is not None and math.isclose(asked.period, period, rel_tol=_SAME_PERIOD)
 
 
-def _longest(parts: list[slice]) -> list[slice]:
-    return sorted(parts, key=lambda part: part.start - part.stop)[:1]
-
-
 def _oscillation(
     recording: Recording, screened: Screened, error: ControlError | None, measures: Measures | None
 ) -> Oscillation | None:
@@ -268,25 +263,23 @@ def _valve(
 
 def _sensor(recording: Recording, screened: Screened) -> tuple[list[Finding], Decision | None]:
     """Findings, and any overriding decision."""
-    for part in _longest(screened.segments):
-        pv = recording.pv[part]
-        seen = texture(pv)
-        if max(seen.straight, seen.held) > COMPRESSED:
-            decision = Decision(
-                verdict="unknown",
-                basis="interpolated" if seen.straight > seen.held else "held",
-                remedy="record_uncompressed",
-                figures={"interval": max(seen.straight, seen.held) * recording.sample_time},
-            )
-            finding = Finding(kind="compressed", detail=decision.reason())
-            return [finding], decision
-        if seen.step > _COARSE * pv.std():
-            size = roughly(seen.step) + recording.units.suffix("pv")
-            detail = (
-                f"The measurement moves in steps of {size}, which hide most of "
-                "what it does: narrow the transmitter's range, or record more digits."
-            )
-            return [Finding(kind="quantised", detail=detail)], None
+    seen = texture_of(recording, screened)
+    if max(seen.straight, seen.held) > COMPRESSED:
+        decision = Decision(
+            verdict="unknown",
+            basis="interpolated" if seen.straight > seen.held else "held",
+            remedy="record_uncompressed",
+            figures={"interval": max(seen.straight, seen.held) * recording.sample_time},
+        )
+        return [Finding(kind="compressed", detail=decision.reason())], decision
+    longest = screened.longest
+    if longest and seen.step > _COARSE * recording.pv[longest].std():
+        size = roughly(seen.step) + recording.units.suffix("pv")
+        detail = (
+            f"The measurement moves in steps of {size}, which hide most of "
+            "what it does: narrow the transmitter's range, or record more digits."
+        )
+        return [Finding(kind="quantised", detail=detail)], None
     return [], None
 
 

@@ -57,7 +57,7 @@ _LONGEST_OUTER_DELAY = 80  # unless the slower stage would then have more than t
 class Proven:
     """What proved a model: see `result.Proof`. `worked` is the range that the ensemble covers.
 
-    `spread` is the factor between the ends of the ultimate gain's 90 % interval, by the proof alone.
+    `spread` is that of the ultimate gain, by the proof alone.
     """
 
     source: ProofSource

@@ -176,12 +176,11 @@ def _usual(others: list[Local]) -> list[int]:
     """Those that are like the median one."""
     gains = [each.log_gain for each in others]
     median = np.quantile(gains, 0.5, weights=_precisions(others), method="inverted_cdf")
-    close = [
+    return [
         at
         for at, each in enumerate(others)
         if abs(each.log_gain - median) < max(_ALIKE, _CERTAIN * each.error)
     ]
-    return close
 
 
 def survey(

@@ -71,6 +71,11 @@ class Screened:
     now: Interruption | None
 
     @property
+    def longest(self) -> slice | None:
+        """Of the segments."""
+        return max(self.segments, key=lambda part: part.stop - part.start, default=None)
+
+    @property
     def saturated_share(self) -> float:
         """Of the time in automatic under the current tuning."""
         return self.shares["saturation"]
@@ -89,7 +94,7 @@ def output_span(controller: ControllerSettings, output: Floats, *, to_valve: boo
 
 def texture_of(recording: Recording, screened: Screened) -> Texture:
     """That of the measurement in the longest segment."""
-    longest = max(screened.segments, key=lambda part: part.stop - part.start, default=None)
+    longest = screened.longest
     return texture(recording.pv[longest]) if longest else Texture(0.0, 1.0, 1.0)
 
 
