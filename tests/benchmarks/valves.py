@@ -115,7 +115,8 @@ def simulate(kind, seed, process=None, *, friction=None):
 def valve_fault(recording, sign=None):
     error = recording.pv if recording.sp is None else recording.pv - recording.sp
     oscillating = find_oscillation([error[np.isfinite(error)]]) is not None
-    return find_valve_fault(recording, screen(recording, None), sign, oscillating=oscillating)
+    fault = find_valve_fault(recording, screen(recording, None), sign, oscillating=oscillating)
+    return fault if fault and fault.certain else None
 
 
 def stiction_size(recording):

@@ -121,6 +121,15 @@ _ROWS = (
     ),
 )
 GUARDS = {row.code: row for row in _ROWS}
+RETIRED = {
+    "uncertain_model": "the data say too little about the process",
+    "no_model": "the data say too little about the process",
+    "overpredicts": "the model does not explain how well the loop does now",
+    "unseen_ringing": "the model does not explain how well the loop does now",
+    "little_to_gain": "a change would win too little for its risk",
+    "unexplained_oscillation": "an oscillation leaves the model in doubt",
+}
+"""The words for codes that only stored results of earlier releases have."""
 
 
 def first_guard(facts: Facts, off: Collection[str] = ()) -> str | None:

@@ -59,7 +59,8 @@ def cost_of_range(ensemble: Ensemble, structure: Structure, max_ms: float, seed:
         except NoSafeGainsError:
             return 1.0
         variances.append(float(evaluator.measure(best).variance[0]))
-    return max(variances[0] / variances[1], 1.0) if variances else 1.0
+    cost = variances[0] / variances[1] if variances else 1.0
+    return cost if cost > _SCATTER**2 else 1.0
 
 
 class RobustTuner:

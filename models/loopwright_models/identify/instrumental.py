@@ -98,6 +98,23 @@ def _shape(prior: _Prior, point: Floats) -> _Shape:
     )
 
 
+def _point(prior: _Prior, process: Process) -> Floats:
+    """The inverse of `_shape` and `_slope`, as near as the prior's limits allow."""
+    lags = process.second_lag + process.third_lag
+    minor, point = process.dead_time + lags + 0.3, np.zeros(_SIGN + 1)
+    point[_MINOR] = math.log(minor / prior.usual) / 1.8
+    grid, ratio = np.linspace(-4, 4, 161), math.log(min(process.lag, 2 * prior.slowest) / minor)
+    point[_MAJOR] = np.interp(ratio, 1.5 + 1.4 * grid + 3 * np.maximum(grid - 0.6, 0) ** 2, grid)
+    point[_SECOND] = -math.log(1.2 / (lags / minor + 0.15) - 1) / 1.8
+    point[_THIRD] = process.third_lag / lags / 0.3
+    if process.inverse:
+        size = math.log1p(2 * abs(process.inverse) / process.second_lag) / 2 + 1.2
+        point[_ZERO] = math.copysign(size, process.inverse)
+    point[_SIGN] = math.copysign(1.0, process.slope)
+    point[_SIZE] = math.log(process.slope / _slope(prior, point, _shape(prior, point))) / 2
+    return point
+
+
 @kernel
 def _response(shape: _Shape, frequency: float, shift: complex) -> complex:
     """At a slope of 1. `shift` is q^-1 at that frequency."""
@@ -214,6 +231,15 @@ class Population:
         for _ in range(3):
             points, misfits = there._moved(points, misfits, weight, rng)
         return Population(spectra, self.prior, points, misfits, weight)
+
+    def around(self, process: Process, weight: float, rng: np.random.Generator) -> "Population":
+        """Grown from one process, which may lie where a search from the prior would not get."""
+        points = np.tile(_point(self.prior, process), (len(self.points), 1))
+        points[:, :_SIGN] += 0.02 * rng.standard_normal((len(points), _SIGN))
+        grown = replace(self, points=points)
+        for _ in range(3):
+            grown = grown.carried_to(self.spectra, weight, rng)
+        return grown
 
     def _moved(
         self, points: Floats, misfits: Floats, weight: float, rng: np.random.Generator

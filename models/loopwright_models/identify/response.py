@@ -40,7 +40,7 @@ _CLEAR, _FEWEST_CLEAR = 15.0, 8  # a band's power over its noise, and the bands 
 _LOG_GAINS = np.linspace(-2, 2, 81)
 _PREDICTABLE = 1e-4  # of a signal's moves; with less of them new, it is a sine or a ramp
 _ANSWERS = 0.005  # of what is new in them, beyond what chance lets a regression explain
-_REACHES = np.array([1, 2, 3, 4, 6, 9, 14, 22, 35, 55])  # of the past that feedback may draw on
+_REACHES = np.array([*range(1, 10), 14, 22, 35, 55])  # of the past that feedback may draw on
 
 
 def _news(signal: Floats, y: Floats) -> tuple[Floats, Floats] | None:
@@ -145,13 +145,19 @@ class Response:
 
 
 def _fitted(
-    spectra: Spectra, knowledge: Knowledge, rng: np.random.Generator, last: Response | None
+    spectra: Spectra,
+    knowledge: Knowledge,
+    rng: np.random.Generator,
+    last: Response | Process | None,
 ) -> Response:
     """Where even the best process has more misfit than noise gives, the data count for less."""
     doubted = from_prior(spectra, knowledge, rng).led_to(1 / _DOUBT, rng)
-    if last:  # a fresh search may miss a narrow optimum that the last one found
-        carried = last.doubted.carried_to(spectra, 1 / _DOUBT, rng)
-        doubted = carried if carried.misfits.min() < doubted.misfits.min() - _FAINT else doubted
+    if last:  # a fresh search may miss a narrow optimum that another one has found
+        if isinstance(last, Response):
+            other = last.doubted.carried_to(spectra, 1 / _DOUBT, rng)
+        else:
+            other = doubted.around(last, 1 / _DOUBT, rng)
+        doubted = other if other.misfits.min() < doubted.misfits.min() - _FAINT else doubted
     weight = min(1.0, spectra.bands / max(float(doubted.misfits.min()), 1.0))
     if weight < 0.8:
         doubted = doubted.carried_to(spectra, weight / _DOUBT, rng)
@@ -175,7 +181,7 @@ def pilot_of(
     """A rough process, found with and without a `guess`. None if no response shows."""
     spectra = {guess: spectra_of(experiments, guess, evenly=True)}
     if all(each.open_loop for each in experiments):
-        found = [least_squares(experiments, knowledge)]
+        found = [least_squares(experiments, knowledge).transfer_function()]
         if output_error(experiments, guess) > _FAR_WORSE * output_error(experiments, found[0]):
             spectra = {}
     else:
@@ -194,14 +200,16 @@ def response_of(
 ) -> Response:
     """The processes that the experiments leave open."""
     spectra = spectra_of(experiments, pilot)
-    response = _fitted(spectra, knowledge, rng, None)
+    open_loop = all(each.open_loop for each in experiments)
+    start = least_squares(experiments, knowledge) if open_loop else None
+    response = _fitted(spectra, knowledge, rng, start)
     for _ in range(_PASSES):  # the spectra are exact only near the pilot
         if not response.refutes(pilot, _OTHER_PILOT):
             break
         pilot, spectra = response.process, spectra_of(experiments, response.process)
         # A pilot that is far off makes its own error look like noise, and then anything fits.
         if spectra.prediction_error > _WORSE_PILOT * response.spectra.prediction_error:
-            return replace(response, astray=not all(each.open_loop for each in experiments))
+            return replace(response, astray=not open_loop)
         response = _fitted(spectra, knowledge, rng, response)
     return response
 

@@ -17,6 +17,7 @@ Schoukens, System Identification: A Frequency Domain Approach, 2nd edition (2012
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ _CELLS_AN_OCTAVE, _CELLS_A_BAND = 15, 5
 _POOLED = 16  # frequencies, at the least, from which the noise of a band is estimated
 _RECENT = 6  # samples that the whitening filter sees one by one; older ones in ever longer means
 _KICK = np.array([1, 2])  # the reach of that answer; a longer one would take in the loads too
+_OPENING = 20  # the part of a record in which its start shows
 _MEMORY = 12  # its reach is at most this part of the longest record
 _TAPER, _MOST_TAPER = 3.0, 0.25  # ultimate periods, and the share of a piece that they may take
 # No plant is linear and of low order, so no band may count as more exact than this share of its
@@ -57,6 +59,18 @@ class Experiment:
     open_loop: bool = False
     update: float = 1.0
     """Samples between new values of `y`; nothing quicker is believed."""
+
+    @cached_property
+    def starts_in_motion(self) -> bool:
+        """Whether a test signal is under way from the start, so that its first value is no rest."""
+        moves = np.diff(self.u[: self.u.size // _OPENING + 2])
+        return bool(self.open_loop and moves.min() < 0 < moves.max())
+
+    def rest_level(self, process: TransferFunction) -> float:
+        """The input before the record, with which a process explains the output best."""
+        terms = np.array([process.filter(np.ones(self.u.size)), np.ones(self.u.size)])
+        left = self.y - process.filter(self.u - self.u[0])
+        return float(self.u[0] - np.linalg.lstsq(terms.T, left)[0][0])
 
 
 class Spectra(NamedTuple):
@@ -202,6 +216,8 @@ def _whitened(
     for each in experiments:
         signals = each.outside, each.outside if each.setpoint is None else each.setpoint, each.u
         r, s, u = (signal - signal[0] for signal in signals)
+        if pilot and each.starts_in_motion:
+            r = s = u = each.u - each.rest_level(pilot)
         left = each.y - pilot.filter(u) if pilot else each.y
         # The first sample alone is too noisy a level to assume for all of the past.
         records.append((r, s, u, left - np.median(left[:_RECENT])))

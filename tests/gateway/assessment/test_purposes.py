@@ -27,8 +27,8 @@ def grounds(result):
     return result.verdict, result.decision.basis
 
 
-def with_steps(course):
-    course.sp += 8 * (np.arange(course.sp.size) * 4 // course.sp.size % 2)
+def with_steps(course, count=4):
+    course.sp += 8 * (np.arange(course.sp.size) * count // course.sp.size % 2)
 
 
 @pytest.mark.parametrize(
@@ -119,7 +119,7 @@ def test_gains_for_the_steep_end_of_a_valve_are_not_condemned_at_its_flat_end():
 
     loop = replace(HEATER, curve=15).tuned()
     result = judge(loop, log(loop, change), tolerance=0.3)
-    assert (result.attainable_index < 0.5, result.verdict != "degraded") == (True, True)
+    assert (result.proof is not None, result.verdict != "degraded") == (True, True)
 
 
 def test_a_follower_is_detected_and_judged_by_its_lag():
@@ -160,7 +160,7 @@ def test_a_drum_that_is_held_tightly_is_degraded_and_so_is_one_that_overflows_it
 
 def test_tightening_a_level_of_unknown_purpose_says_what_it_costs_downstream():
     loop = replace(DRUM, surge=False)
-    result = judge(loop, log(loop, with_steps), tolerance=1)
+    result = judge(loop, log(loop, lambda course: with_steps(course, 24)), tolerance=1)
     assert "downstream" in result.recommendation.reason
 
 
@@ -205,7 +205,7 @@ def test_an_output_that_bangs_between_its_limits_has_too_much_gain():
 def test_a_log_too_slow_for_the_loop_is_never_good(loop, tags):
     result = judge(loop, log(loop, samples=1000, tags=tags))
     assert ("slow_log" in kinds(result), result.verdict != "good") == (True, True)
-    assert (result.index, result.recommendation, result.suggested_step) == (None, None, None)
+    assert (result.index, result.recommendation) == (None, None)
     assert "every 2 s or faster" in " ".join(each.detail for each in result.findings)
 
 

@@ -71,7 +71,7 @@ def test_a_change_of_units_changes_no_index(sluggish, pv_unit, op_unit):
 @pytest.mark.parametrize("inner_ki", [0.0, -0.08])
 def test_a_sluggish_cascade_is_tuned_in_its_own_structure(inner_ki):
     current = (Controller(0.25, 0.01), Controller(-0.3, inner_ki))
-    result = assess(record(CASCADE, current))
+    result = assess(record(CASCADE, current, step=30))
     after = CASCADE.figures(advised(result))
     assert result.verdict == "degraded"
     assert len(result.recommendation.gains) == 3 + bool(inner_ki)

@@ -42,7 +42,7 @@ def repeat(monkeypatch):
 
 
 def test_a_repeat_needs_no_fit_and_agrees_with_a_cold_assessment(repeat):
-    recording, before = first(10.0)
+    recording, before = first(30.0)
     outcome, fitted = repeat(recording, before)
     warm, cold = outcome.result, assess_loop(Job("loop", window(recording, SLIDE, SIZE))).result
     assert not fitted

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from loopwright.assessment.pipeline import assess_loop
-from loopwright.domain.guards import GUARDS, Facts, first_guard
+from loopwright.domain.decision import Decision
+from loopwright.domain.guards import GUARDS, RETIRED, Facts, first_guard
 from loopwright.domain.job import Job
 from loopwright.domain.recording import Recording
 from tests.support.recordings import SINGLE, simulate
@@ -15,20 +16,12 @@ CASES = {
     "saturated": ({"saturated_share": 0.6}, {"saturated_share": 0.4}),
     "tags_disagree": ({"tags_disagree": True}, {"tags_disagree": False}),
     "frozen": ({"frozen": True}, {"frozen": False}),
-    "unexcited": ({"excited": False, "spread": 2.1}, {"spread": 1.9}),
-    "uncertain_model": ({"spread": 3.1, "log_bayes_factor": 14}, {"log_bayes_factor": 16}),
-    "no_model": ({"modelled": False}, {"modelled": True}),
-    "overpredicts": ({"variance": 1, "least_expected": 1.4}, {"relative_error": 0.1}),
-    "unseen_ringing": ({"current_ms": 13}, {"oscillating": True}),
+    "unexplained_output": ({"unexplained": True}, {"unexplained": False}),
+    "unexcited": ({"unproven": "unexcited"}, {"unproven": None}),
+    "weak_response": ({"unproven": "weak_response"}, {"unproven": None}),
+    "no_model_fits": ({"unproven": "no_model_fits"}, {"unproven": None}),
+    "doubtful_valve": ({"valve_in_doubt": True}, {"valve_in_doubt": False}),
     "missed_failure": ({"misses_a_failure": True}, {"misses_a_failure": False}),
-    "little_to_gain": (
-        {"degraded": False, "index_margin": -0.2, "settled": False},
-        {"low_robustness": True},
-    ),
-    "unexplained_oscillation": (
-        {"oscillating": True, "log_bayes_factor": 90},
-        {"log_bayes_factor": 110},
-    ),
     "tuning_unknown": ({"tuning_unknown": True, "variance": 1, "promised": 0.8}, {"promised": 0.6}),
 }
 
@@ -41,12 +34,10 @@ def test_a_guard_trips_on_its_facts_alone_and_can_be_switched_off(code):
     assert first_guard(Facts(**trips | passes)) is None
 
 
-@pytest.mark.parametrize("suspicion", [{"plant_changed": True}, {"dead_time": 0.2}])
-def test_without_excitation_a_suspect_fit_needs_ample_evidence(suspicion):
-    facts = Facts(excited=False, log_bayes_factor=90, **suspicion)
-    assert first_guard(facts) == "unexcited"
-    assert first_guard(replace(facts, log_bayes_factor=110)) is None
-    assert first_guard(replace(facts, excited=True)) is None
+@pytest.mark.parametrize("code", RETIRED)
+def test_a_stored_result_that_names_a_retired_guard_still_says_why(code):
+    decision = Decision(verdict="degraded", basis="no_model", withheld=code)
+    assert decision.reason().endswith(f"no gains are recommended, as {RETIRED[code]}.")
 
 
 def test_an_assessment_names_its_guard_and_advises_without_it():

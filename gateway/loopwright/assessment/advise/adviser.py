@@ -147,7 +147,7 @@ class Adviser:
         try:
             pi, rho = plain._tuner.best(weight)
             fair = FAIR_TRAVEL_RATIO * (self.figures(pi).valve_travel or math.inf)
-            travel = min(fair, self.settings.max_valve_travel or math.inf)
+            travel = self.settings.max_valve_travel or fair
             rich = replace(
                 self, settings=self.settings.model_copy(update={"max_valve_travel": travel})
             )

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loopwright.assessment.diagnose.duty import Duty, duty_of
+from loopwright.assessment.diagnose.duty import HORIZONS, Duty, duty_of
 from loopwright.assessment.diagnose.log_rate import rate_needed
 from loopwright.assessment.diagnose.measures import Measures, measure
 from loopwright.assessment.diagnose.valve import ValveFault, find_valve_fault, gain_by_opening
@@ -55,6 +55,7 @@ _HARDLY_EVER = 0.05  # share of the time at a limit, beyond which that explains 
 _RESTLESS_REVERSALS = 0.45  # of the samples
 _RESTLESS_MOVE = 0.02  # of the output's range, per sample
 
+_SAMPLES_A_HORIZON = 3
 _ENOUGH_VALUES = 60  # of the output. Judgement: with fewer, no law would show even if it held
 _UNEXPLAINED = (
     "No PID law explains the output, so something else moves it too, such as a feedforward, an "
@@ -180,7 +181,9 @@ def diagnose(
             findings.append(Finding(kind=kind, detail=detail))
     rate = rate_needed(job, screened, current, duty, measures) if measures else None
     unexplained = _is_unexplained(recording, screened, current)
-    if unexplained and not (rate or overriding):
+    # A sparse log hides the law of a quick controller, and is then no sign of anything else.
+    sparse = _SAMPLES_A_HORIZON * step > HORIZONS.get(duty.kind, math.inf)
+    if unexplained and not (rate or overriding or sparse):
         findings.append(Finding(kind="unexplained_output", detail=_UNEXPLAINED))
     swing = own.decay.period if own else None
     rings = own and swing and own.decay.damping < _RINGING and own.samples > _SWINGS * swing
@@ -205,10 +208,10 @@ def _is_unexplained(recording: Recording, screened: Screened, current: CurrentTu
     if current.seen_to_act or recording.sp is None or output is None:
         return False
     free = np.concatenate([[], *(output[p][~screened.saturated[p]] for p in screened.current)])
-    return (
-        np.unique(free[np.isfinite(free)]).size > _ENOUGH_VALUES
-        and screened.saturated_share < MOSTLY
-    )
+    free = free[np.isfinite(free)]
+    # A controller that scans more slowly than the log holds its output, and shows no law either.
+    lively = np.unique(free).size > _ENOUGH_VALUES and np.mean(np.diff(free) != 0) > MOSTLY
+    return bool(lively and screened.saturated_share < MOSTLY)
 
 
 def _is_driven(recording: Recording, screened: Screened, measures: Measures) -> bool:

@@ -160,7 +160,7 @@ def _excess_gain(
     moves, rises = (np.concatenate([np.diff(pair[at]) for pair in pairs]) for at in (0, 1))
     gain = abs(pid.kp if pid else float(moves @ rises) / float(rises @ rises or 1.0))
     upset = np.quantile(np.abs(output - output.mean()), _LARGEST)
-    span = output_span(job.settings.controller, output, to_valve=job.recording.inner_pv is None)
+    span = output_span(job.settings.controller, output, in_percent=job.recording.inner_pv is None)
     if upset <= _SMOOTH_ANYWAY * span:
         return 1.0
     return float(gain * band / max(upset, SURGE_RESERVE * span))

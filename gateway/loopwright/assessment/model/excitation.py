@@ -132,7 +132,7 @@ def _source(segment: Segment) -> tuple[ProofSource, Floats] | None:
     if segment.mode == "manual":
         return "output", op
     if moves >= _SWITCHES and np.unique(op).size <= TEST_LEVELS:
-        stepped = segment.mode == "unknown" and moves < 2 * _SWITCHES
+        stepped = segment.mode == "unknown" and moves < BY_HAND / 2
         return "output" if stepped else "switching", op
     if segment.mode == "automatic":
         setpoint = _held(segment.setpoint)

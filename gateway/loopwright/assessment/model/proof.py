@@ -119,7 +119,7 @@ class Prover:
             response = response_of(excitation.experiments(stage, pieces), known, pilot, self.rng)
             if (own := response.evidence(known, self.rng)) < _PROVEN:
                 break
-            if response.spread > _WIDEST_SPREAD:
+            if response.spread >= (_WIDEST_SPREAD if own < _STANDS_ALONE else math.inf):
                 break
             responses.append(response)
             evidence = min(evidence, own)
@@ -214,7 +214,9 @@ def prove(
     earlier = None
     if changed_at is not None:
         earlier = excitation_of(modeller.before(segments, changed_at), *terms)
-    span = output_span(modeller.at_valve, np.concatenate([each.opening for each in segments]))
+    span = output_span(
+        modeller.at_valve, np.concatenate([each.opening for each in segments]), in_percent=False
+    )
     prover = Prover(modeller, segments, span, np.random.default_rng(job.seed))
     return prover.proved(fitted, excitation, earlier)
 

@@ -40,6 +40,7 @@ _DWELL = 3  # samples at the record's extreme, where the limits are not known
 
 # Missing samples. Judgement: a few short dropouts are bridged, so that none cuts a record in two.
 _DROPOUT, _FEW_DROPOUTS = 2, 0.01  # samples, and their share of the record
+_PAUSE, _MOST_BRIDGED = 6, 0.2  # the same, where the record would otherwise fall to pieces
 _GAP, _GAP_SHARE = 100, 0.5  # samples, and their share of those that are there
 _LATELY = 3  # samples at the end of the record that say what is true now
 
@@ -81,13 +82,18 @@ class Screened:
         return self.shares["saturation"]
 
 
-def output_span(controller: ControllerSettings, output: Floats, *, to_valve: bool = True) -> float:
-    """The span of a controller's output, from its settings or else guessed from its values."""
+def output_span(
+    controller: ControllerSettings, output: Floats, *, in_percent: bool = True
+) -> float:
+    """The span of a controller's output, from its settings or else guessed from its values.
+
+    Unless it may be `in_percent`, the guess is the same in any unit.
+    """
     if controller.op_span:
         return controller.op_span
     if limits := controller.output_limits:
         return limits[1] - limits[0]
-    if to_valve and output.min() >= 0 and output.max() <= 100:
+    if in_percent and output.min() >= 0 and output.max() <= 100:
         return 100.0
     return 2 * float(max(np.abs(output).mean(), np.ptp(output)))
 
@@ -142,20 +148,28 @@ def _automatic(recording: Recording, good: Flags, limits: tuple[float, float] | 
     return good & ~inferred_manual(recording, good, at_limit)
 
 
+def _dropouts(missing: Flags) -> list[slice]:
+    """Those to bridge: a few short ones, or so many that they would leave no segment to fit."""
+    gaps, kept = runs(missing), [run.stop - run.start for run in runs(~missing)]
+    if np.median(kept) < 2 * SHORTEST_SEGMENT and missing.mean() < _MOST_BRIDGED:
+        return [run for run in gaps if run.stop - run.start <= _PAUSE]
+    short = [run for run in gaps if run.stop - run.start <= _DROPOUT]
+    return short if len(short) <= max(1, _FEW_DROPOUTS * missing.size) else []
+
+
 def bridged(recording: Recording) -> tuple[Recording, Flags]:
-    """The recording with its rare, short dropouts filled in, and where those were."""
+    """The recording with its short dropouts filled in, and where those were."""
     filled, signals = np.zeros(recording.pv.size, dtype=np.bool_), {}
     for role in (*SIGNAL_ROLES, "feedforward"):
         if (values := getattr(recording, role)) is None:
             continue
         missing = ~(np.abs(values) < LARGEST_VALUE)
-        short = [run for run in runs(missing) if run.stop - run.start <= _DROPOUT]
-        if not short or len(short) > max(1, _FEW_DROPOUTS * values.size) or missing.all():
+        if missing.all() or not (short := _dropouts(missing)):
             continue
         at, there = np.r_[tuple(short)], np.flatnonzero(~missing)
         signals[role] = values.copy()
         signals[role][at] = np.interp(at, there, values[there])
-        if role == "sp":  # which moves in steps
+        if role == "sp" or (role == "op" and _stepped(values[there])):
             signals[role][at] = values[there[np.maximum(np.searchsorted(there, at) - 1, 0)]]
         filled[at] = True
     return replace(recording, **signals), filled
@@ -214,6 +228,16 @@ def _findings(
         detail = "The gains changed during the record; the index is about the latest ones only."
         findings.append(Finding(kind="gains_changed", detail=detail))
     return findings
+
+
+def _bridging(filled: Flags | None) -> list[Finding]:
+    if filled is None or not filled.size or filled.mean() < _WORTH_MENTION:
+        return []
+    detail = (
+        f"{100 * filled.mean():.0f} % of the samples are missing in short dropouts, and were "
+        "filled in. Check the link and the logger."
+    )
+    return [Finding(kind="bad_data", detail=detail)]
 
 
 def screen(
@@ -278,7 +302,7 @@ def screen(
         saturated=saturated,
         marked=marked,
         shares=shares,
-        findings=_findings(shares, bool(changes), unrecorded, now),
+        findings=_findings(shares, bool(changes), unrecorded, now) + _bridging(filled),
         filled=np.zeros_like(good) if filled is None else filled,
         now=now,
     )
