@@ -92,6 +92,7 @@ def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
 _Size = Annotated[float, Field(ge=0)]
 _Positive = Annotated[float, Field(ge=1e-12, le=1e12)]
 _Fraction = Annotated[float, Field(ge=0, le=1)]
+Range = Annotated[tuple[float, float], AfterValidator(_ascending)]
 _Limits = Annotated[tuple[_Size, _Size], AfterValidator(_ascending)]
 
 
@@ -118,8 +119,7 @@ class ControllerSettings(BaseModel):
     p_weight: _Fraction | None = None
     d_weight: _Fraction | None = None
     scan: _Positive | None = None
-    op_limits: Annotated[tuple[float, float], AfterValidator(_ascending)] | None = None
-    sp_limits: Annotated[tuple[float, float], AfterValidator(_ascending)] | None = None
+    op_limits: Range | None = None
     proportional_limits: _Limits | None = None
     integral_limits: _Limits | None = None
     derivative_limits: _Limits | None = None

@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from loopwright.domain.controller import ControllerSettings
+from loopwright.domain.controller import ControllerSettings, Range
 
 Kind = Literal["flow", "pressure", "level", "temperature", "analysis", "other"]
 Purpose = Literal["regulate", "tight", "follow", "surge"]
@@ -61,3 +61,5 @@ class AssessmentSettings(_Settings):
     """None: `follow` if the setpoint keeps moving, and otherwise `regulate`."""
     tolerance: float | None = Field(default=None, ge=1e-12, le=1e12)
     """The error that does no harm, either side of the setpoint. None: from the span."""
+    sp_limits: Range | None = None
+    """What a suggested test must keep the setpoint within."""

@@ -178,10 +178,7 @@ def test_a_suggested_test_keeps_to_the_tolerance_the_setpoints_range_and_its_shi
     assert max(map(abs, offsets(plain))) == plain.suggested_step <= 5
     assert narrow.suggested_step <= 0.5
     assert "in turn" in plan_rows(plain)[0][1]
-    recording = physical.part(log(SLOW, samples=4000), 0, ROUTINE)
-    capped = assess(
-        recording, kind="temperature", controller=physical.CONTROLLER | {"sp_limits": (0, 50)}
-    )
+    capped = routine(SLOW, sp_limits=(0, 50))
     assert (max(offsets(capped)), min(offsets(capped)) < 0) == (0, True)
 
 

@@ -35,8 +35,7 @@ from loopwright_models.identify.ensemble import Ensemble
 from loopwright_models.search.evaluator import Structure
 
 # Ratios of new to current. Judgement: a retune has a cost and a risk, so it must win clearly.
-_WORTHWHILE = 0.85  # of the objective
-_WORTH_DISTURBING_A_GOOD_LOOP = 0.7
+WORTHWHILE = 0.85  # of the objective
 _WORTH_DERIVATIVE = 0.8  # of the best PI controller's objective, or of its least variance
 _TOLERABLE_VARIANCE = 1.03
 _SURE = 0.9  # the quantile over the posterior samples that must still show a gain
@@ -178,7 +177,7 @@ class Adviser:
         )
 
     def _why(
-        self, gains: Controllers, change: Change, weight: float, good: bool, offered: bool
+        self, gains: Controllers, change: Change, weight: float, worth: float, offered: bool
     ) -> str | None:
         """Why the change is worth making; None if it is not."""
         if has_low_robustness(change.present_ms, self.settings.max_ms):
@@ -186,15 +185,14 @@ class Adviser:
                 f"these gains are safe, and should {self.effect('the variance', 'variance', gains)}"
             )
             return f"The current tuning is nearly unstable; {these}."
-        needed = _WORTH_DISTURBING_A_GOOD_LOOP if good else _WORTHWHILE
-        needed += _OFFERED_OBJECTIVE * offered
+        needed = worth + _OFFERED_OBJECTIVE * offered
         better = np.median(change.objective) < needed and _sure(change.objective) < 1
         tolerable = _TOLERABLE_VARIANCE + _OFFERED_VARIANCE * offered
         quiet = _sure(change.variance) < tolerable or weight < _BALANCED
         return f"These gains should {self._effects(gains)}." if better and quiet else None
 
     def _choose(
-        self, tuner: RobustTuner, target: float | None, good: bool, earlier: Offer | None
+        self, tuner: RobustTuner, target: float | None, worth: float, earlier: Offer | None
     ) -> tuple[Controllers, float, float, str] | None:
         """Gains, weight, rho and reason. The weight rises until the variance meets `target`."""
         weights, chosen = [self.settings.weight], None
@@ -211,7 +209,7 @@ class Adviser:
             if self.current is None:
                 return gains, weight, rho, "These gains are safe on every model that fits the data."
             change = tuner.change(self.current, gains, rho)
-            if why := self._why(gains, change, weight, good, earlier is not None):
+            if why := self._why(gains, change, weight, worth, earlier is not None):
                 chosen = gains, weight, rho, why
                 if target is None or np.median(change.variance) <= target:
                     break
@@ -247,21 +245,22 @@ class Adviser:
         for failed, replaced in self.writing.failed:
             back = tuner.change(codec.controllers(failed), codec.controllers(replaced), 0.0)
             rings = np.median(back.present_ms) > ringing_ms(self.settings.max_ms)
-            if not (rings or np.median(back.variance) < _WORTHWHILE):
+            if not (rings or np.median(back.variance) < WORTHWHILE):
                 return True
         return False
 
-    def advise(self, target: float | None, good: bool, earlier: Offer | None) -> Advice:
+    def advise(self, target: float | None, worth: float, earlier: Offer | None) -> Advice:
         """Recommend gains if they are safe and surely better.
 
-        `target` is the share of its variance at which a degraded loop would be well again.
+        `target` is the share of its variance at which a degraded loop would be well again, and
+        `worth` the share of the objective below which a change is worth making.
         """
         if self.writing and self.writing.hold:
             return Advice(withheld=self.writing.hold)
         tuner = self._tuner
         earlier = earlier if earlier and self.still_meant(earlier) else None
         try:
-            if (chosen := self._choose(tuner, target, good, earlier)) is None:
+            if (chosen := self._choose(tuner, target, worth, earlier)) is None:
                 return Advice(withheld="no_better_gains")
             stages = self._multi_stage(tuner)
             tracking = tuner.best(0.0)[0] if self.writing and self.settings.multi_stage else None

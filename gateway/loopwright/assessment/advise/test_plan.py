@@ -101,7 +101,7 @@ def _largest(job: Job, diagnosis: Diagnosis, measures: Measures, setpoint: float
 
 def _offsets(job: Job, setpoint: float, size: float) -> tuple[float, float]:
     """Up and down, within the setpoint's range."""
-    low, high = job.settings.controller.sp_limits or (-math.inf, math.inf)
+    low, high = job.settings.sp_limits or (-math.inf, math.inf)
     up, down = (min(size, room) for room in (high - setpoint, setpoint - low))
     return _down(up) if up > 0 else 0.0, -_down(down) if down > 0 else 0.0
 

@@ -84,6 +84,16 @@ class Survey:
         slope = (prior * _SLOPE / self.span + weights @ (offsets * gains)) / precision
         return centre, float(slope), float(precision**-0.5)
 
+    def _rise_beyond(self, distance: float, slope: float, error: float) -> float:
+        """The most that the log gain may rise over this distance from the openings tested.
+
+        A trend may turn there, as a split range does, and says little far beyond its own width.
+        """
+        seen = slope * distance + _NINETY * max(error, _TURN / self.span) * abs(distance)
+        usual = (_SLOPE * distance + _NINETY * _SLOPE_DOUBT * abs(distance)) / self.span
+        trust = min((self.tested[1] - self.tested[0]) / (abs(distance) or 1.0), 1.0) ** 2
+        return max(seen, trust * seen + (1 - trust) * usual)
+
     def hardest(self, worked: Interval) -> list[Process]:
         """Processes that stand for the worst of the range."""
         centre, slope, error = self._trend()
@@ -95,12 +105,9 @@ class Survey:
         ]
         for end in worked:
             opening, nearest = min(known, key=lambda pair: abs(pair[0] - end))
-            inside = min(max(end, self.tested[0]), self.tested[1]) - opening
-            # A trend may turn beyond the last opening tested, as a split range does.
-            doubt = error * abs(inside) + max(error, _TURN / self.span) * abs(
-                end - opening - inside
-            )
-            rise = slope * (end - opening) + _NINETY * doubt
+            edge = min(max(end, self.tested[0]), self.tested[1])
+            rise = slope * (edge - opening) + _NINETY * error * abs(edge - opening)
+            rise += self._rise_beyond(end - edge, slope, error)
             if (factor := min(math.exp(rise), _MOST_FACTOR)) > 1:
                 copies = (nearest.likeliest, *nearest.plausible.processes[:_COPIES])
                 processes += [each.scaled(factor) for each in copies]
