@@ -195,9 +195,9 @@ def _advice(
         return recommend(trusted, decision.verdict, memory.offer, diagnosis)
     if study is None:
         return Advice(withheld="no_data")
-    return Advice(
-        withheld="unexplained_output" if diagnosis.unexplained else study.modelled.unproven
-    )
+    if diagnosis.unexplained:
+        return Advice(withheld="unexplained_output")
+    return Advice(withheld=study.modelled.unproven or "slow_log")
 
 
 def _proof(recording: Recording, study: Study | None) -> Proof | None:

@@ -73,6 +73,7 @@ DESCRIPTIONS = {
         "tolerance": "The error that does no harm, either side of the setpoint, in pv's units; "
         'by default 1 % of controller.pv_span, or 5 % for a level. For "surge" it is the band '
         "that the level may use, by default 25 %.",
+        "sp_limits": "[lowest, highest]: what a suggested test keeps the setpoint within.",
         "importance": "Scales the loop's place in the console's ranking.",
         "write_back": "Allows gains to be written once an operator has approved them.",
         "result_tags": "Addresses in the control system to which results are written.",

@@ -53,7 +53,7 @@ def cost_of_range(ensemble: Ensemble, structure: Structure, max_ms: float, seed:
     variances = []
     for others in (ensemble.elsewhere, ()) if ensemble.elsewhere else ():
         evaluator = Evaluator([ensemble.central, *others], structure, BRISK)
-        limits = 1 + (max_ms - 1) * np.array([1.0] + [_STRESS_ALLOWANCE] * len(others))
+        limits = np.full(1 + len(others), max_ms)
         try:
             best = Tuner(evaluator, safe_limits(evaluator, limits), seed).best(0.0, 1.0)
         except NoSafeGainsError:
@@ -90,6 +90,7 @@ class RobustTuner:
         self._posterior = slice(1, 1 + len(ensemble.posterior_samples))
         allowances = np.full(len(models), _STRESS_ALLOWANCE)
         allowances[0], allowances[self._posterior] = 1.0, _POSTERIOR_ALLOWANCE
+        allowances[len(models) - len(ensemble.elsewhere) :] = _POSTERIOR_ALLOWANCE
         self._evaluator = Evaluator(models, structure, BRISK)
         limits = safe_limits(self._evaluator, 1 + (max_ms - 1) * allowances, max_travel, present)
         self._tuner = Tuner(

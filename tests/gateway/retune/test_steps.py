@@ -83,8 +83,8 @@ def test_gains_that_need_a_missing_tag_have_no_values():
 def job_with(plant=PLANT, model=None, **writing):
     [pid] = SLUGGISH
     tags = {"proportional": pid.kp, "integral": pid.kp / pid.ki, "derivative": 0.0}
-    settings = AssessmentSettings(controller={"form": "standard"})
-    recording = with_tags(record(plant), **tags)
+    settings = AssessmentSettings(controller={"form": "standard", "filter_ratio": 0.1})
+    recording = with_tags(record(plant, step=30), **tags)
     return Job("loop", recording, settings, model, writing=Writing(tags, 100.0, **writing))
 
 

@@ -45,6 +45,10 @@ def _period(response: Response) -> float:
     return 2 * math.pi / ultimate(response.process)[1]
 
 
+def _copies(response: Response) -> list[Process]:
+    return [response.likeliest, *response.plausible.processes[:_COPIES]]
+
+
 @dataclass(frozen=True)
 class Survey:
     """`main` is the process at most of the openings `tested`, and `others` compare with it."""
@@ -71,18 +75,16 @@ class Survey:
         low, high = np.clip(np.quantile(np.concatenate(openings), _WORKED), *limits)
         return min(float(low), self.tested[0]), max(float(high), self.tested[1])
 
-    def _trend(self) -> tuple[float, float, float]:
-        """The opening at which `main` holds, the slope of the log gain, and its standard error."""
-        alike = [each for each in self.others if each.own is None]
-        if not alike:
-            return sum(self.tested) / 2, _SLOPE / self.span, _SLOPE_DOUBT / self.span
-        centre = float(np.average([each.opening for each in alike], weights=_precisions(alike)))
+    def _trend(self) -> tuple[float, float, float, float]:
+        """A line through the log gains: an opening, the value there, the slope and its error."""
+        if not self.others:
+            return sum(self.tested) / 2, 0.0, _SLOPE / self.span, _SLOPE_DOUBT / self.span
         openings, gains = np.array([each[:2] for each in self.others]).T
         weights, prior = _precisions(self.others), (self.span / _SLOPE_DOUBT) ** 2
-        offsets = openings - np.average(openings, weights=weights)
-        precision = prior + weights @ offsets**2
-        slope = (prior * _SLOPE / self.span + weights @ (offsets * gains)) / precision
-        return centre, float(slope), float(precision**-0.5)
+        centre, level = np.average([openings, gains], axis=1, weights=weights).tolist()
+        precision = prior + weights @ (openings - centre) ** 2
+        slope = (prior * _SLOPE / self.span + weights @ ((openings - centre) * gains)) / precision
+        return centre, level, float(slope), float(precision**-0.5)
 
     def _rise_beyond(self, distance: float, slope: float, error: float) -> float:
         """The most that the log gain may rise over this distance from the openings tested.
@@ -96,23 +98,21 @@ class Survey:
 
     def hardest(self, worked: Interval) -> list[Process]:
         """Processes that stand for the worst of the range."""
-        centre, slope, error = self._trend()
-        known = [(centre, self.main)] + [
-            (each.opening, each.own) for each in self.others if each.own
-        ]
-        processes = [
-            p for _, own in known[1:] for p in (own.likeliest, *own.plausible.processes[:_COPIES])
-        ]
-        for end in worked:
-            opening, nearest = min(known, key=lambda pair: abs(pair[0] - end))
-            edge = min(max(end, self.tested[0]), self.tested[1])
-            rise = slope * (edge - opening) + _NINETY * error * abs(edge - opening)
-            rise += self._rise_beyond(end - edge, slope, error)
+        centre, level, slope, error = self._trend()
+        processes = [p for each in self.others if each.own for p in _copies(each.own)]
+        for end, edge in zip(worked, self.tested, strict=True):
+            rise = level + slope * (edge - centre) + _NINETY * error * abs(edge - centre)
+            nearest = min(self.others, key=lambda each: abs(each.opening - end), default=None)
+            rise = max(rise, nearest.log_gain) if nearest else rise
+            rise += (beyond := self._rise_beyond(end - edge, slope, error))
+            response = self.main
+            if nearest and nearest.own:
+                response, rise = nearest.own, rise - nearest.log_gain
             if (factor := min(math.exp(rise), _MOST_FACTOR)) > 1:
-                copies = (nearest.likeliest, *nearest.plausible.processes[:_COPIES])
-                processes += [each.scaled(factor) for each in copies]
-                if end < opening:  # less throughput makes lags and dead time longer too
-                    processes.append(nearest.likeliest.scaled(factor, factor))
+                processes += [each.scaled(factor) for each in _copies(response)]
+            if end < edge and (slower := min(math.exp(beyond), _MOST_FACTOR)) > 1:
+                # Less throughput makes lags and dead time longer too.
+                processes.append(response.likeliest.scaled(factor, slower))
         return processes
 
     def by_opening(self, sample_time: float) -> tuple[LocalModel, ...]:
