@@ -87,3 +87,15 @@ def test_the_smoothest_gains_of_a_drum_beat_the_critically_damped_ones_at_the_sa
     best = drum.behaviour(drum.smoothest(seed=0))
     assert (damped[1], best[1]) == pytest.approx((16.0, 16.0), rel=0.01)
     assert 0.9 * damped[0] < best[0] <= 1.005 * damped[0]
+
+
+def test_a_replay_predicts_the_error_under_other_gains_without_a_disturbance_model():
+    load = lfilter([1], [1, -1.9, 0.98], np.random.default_rng(0).standard_normal(8000))
+    loops, errors = [], []
+    for kp, ki in ((0.3, 0.01), (1.5, 0.08)):
+        held, forward = multiply(TRUE.den, [1, -1]), multiply(TRUE.delayed_num, [kp + ki, -kp])
+        errors.append(lfilter(held, add(held, forward), load))
+        loops.append(ClosedLoop(Model(1.0, Stage(TRUE)), (Pid(kp, ki),), Structure()))
+    ratio = errors[1].var() / errors[0].var()
+    assert loops[0].replayed(errors[:1], loops[1]) == pytest.approx(ratio, rel=0.05)
+    assert ratio > 1.3

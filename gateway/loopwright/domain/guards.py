@@ -15,6 +15,9 @@ from loopwright.domain.thresholds import (
 RETRY = "if an upset was to blame, an engineer can lift this with the command retry"
 Unproven = Literal["unexcited", "weak_response", "no_model_fits"]
 
+# All of these are judgement.
+_LOOSE = 3.0  # more than the gain margin of a safe tuning
+_WORSE = 1.1  # of the recorded variance; the replay's own error is smaller
 _CLEAR_GAIN = 0.7  # of the measured variance, as the default threshold for "degraded" is
 
 
@@ -34,12 +37,17 @@ class Facts:
     valve_in_doubt: bool = False
 
     unproven: Unproven | None = None
+    oscillating: bool = False
+    spread: float = 1.0
+    """The factor between the ends of the ultimate gain's 90 % interval, by the proof alone."""
     misses_a_failure: bool = False
     """The model finds nothing wrong with gains that failed their probation."""
 
     variance: float = 0.0
     promised: float | None = None
     """The variance with the advised gains, once those have been found."""
+    replayed: float = 0.0
+    """The recorded error's variance under them, over what it was, if they are meant to lower it."""
 
 
 @dataclass(frozen=True)
@@ -108,10 +116,22 @@ _ROWS = (
         lambda facts: facts.valve_in_doubt,
     ),
     Guard(
+        "unexplained_oscillation",
+        "the loop oscillates, and the proof is too loose to say why",
+        "A load that cycles can pass for a response, or for a loop that rings.",
+        lambda facts: facts.oscillating and facts.spread > _LOOSE,
+    ),
+    Guard(
         "missed_failure",
         f"the model calls gains safe that failed their probation; {RETRY}",
         "The plant has contradicted this model once, and would be upset again.",
         lambda facts: facts.misses_a_failure,
+    ),
+    Guard(
+        "fails_replay",
+        "they would have raised the error under the recorded disturbances",
+        "The fitted disturbance may miss a cycle that the new gains amplify.",
+        lambda facts: facts.replayed > _WORSE,
     ),
     Guard(
         "tuning_unknown",
@@ -127,7 +147,6 @@ RETIRED = {
     "overpredicts": "the model does not explain how well the loop does now",
     "unseen_ringing": "the model does not explain how well the loop does now",
     "little_to_gain": "a change would win too little for its risk",
-    "unexplained_oscillation": "an oscillation leaves the model in doubt",
 }
 """The words for codes that only stored results of earlier releases have."""
 

@@ -125,6 +125,24 @@ class ClosedLoop:
         """The measurement's response to a load that adds to the valve's position."""
         return filtered(self._load, self._characteristic, load)
 
+    def replayed(self, errors: Sequence[Floats], under: "ClosedLoop") -> float:
+        """The variance that these recorded errors would have had `under` other gains, over theirs.
+
+        It takes no disturbance model, but holds for a single loop only.
+        """
+        before = after = 0.0
+        for error in errors:
+            power = np.abs(np.fft.rfft(error * np.hanning(error.size))[1:]) ** 2 / error.size
+            frequencies = 2 * np.pi * np.fft.rfftfreq(error.size)[1:]
+            now, then = (
+                TransferFunction(tuple(loop._loops[0][1]), tuple(loop._characteristic)).at(
+                    frequencies
+                )
+                for loop in (self, under)
+            )
+            before, after = before + power.sum(), after + power @ np.abs(then / now) ** 2
+        return float(after / before) if before else 1.0
+
     def response_time(self) -> float:
         """Samples until a setpoint step has settled, or the longest that is looked at."""
         settled = self._settling()[1]

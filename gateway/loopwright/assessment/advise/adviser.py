@@ -45,7 +45,7 @@ _OFFERED_OBJECTIVE, _OFFERED_VARIANCE = 0.05, 0.02
 _SAME_TUNING = 0.1
 _NO_CHANGE = 0.02  # relative. Judgement: a smaller change is not worth a figure in the reason
 
-_BALANCED = 0.5  # the middle of the weight's range; from here up the variance must not rise
+BALANCED = 0.5  # the middle of the weight's range; from here up the variance must not rise
 # Judgement, both: each weight costs a search, so a few cover the range.
 _HEAVIER_WEIGHTS = (0.8, 0.97)
 _PARETO_WEIGHTS = (0.0, 0.25, 0.5, 0.75, 0.9, 1.0)
@@ -151,7 +151,7 @@ class Adviser:
                 self, settings=self.settings.model_copy(update={"max_valve_travel": travel})
             )
             ratios = [np.median(rich._tuner.change(pi, rich._tuner.best(weight)[0], rho).objective)]
-            if weight >= _BALANCED:
+            if weight >= BALANCED:
                 (pi, _), (pid, _) = (
                     each._tuner.best(_HEAVIER_WEIGHTS[-1]) for each in (plain, rich)
                 )
@@ -188,7 +188,7 @@ class Adviser:
         needed = worth + _OFFERED_OBJECTIVE * offered
         better = np.median(change.objective) < needed and _sure(change.objective) < 1
         tolerable = _TOLERABLE_VARIANCE + _OFFERED_VARIANCE * offered
-        quiet = _sure(change.variance) < tolerable or weight < _BALANCED
+        quiet = _sure(change.variance) < tolerable or weight < BALANCED
         return f"These gains should {self._effects(gains)}." if better and quiet else None
 
     def _choose(
@@ -200,7 +200,7 @@ class Adviser:
             weights = [1.0]  # what is written first is the regulating set
         elif self.chosen_weight is not None:
             weights = [self.chosen_weight]
-        elif target is not None and self.settings.weight >= _BALANCED:
+        elif target is not None and self.settings.weight >= BALANCED:
             weights += [weight for weight in _HEAVIER_WEIGHTS if weight > self.settings.weight]
         for weight in weights:
             gains, rho = tuner.best(weight)
@@ -308,7 +308,7 @@ class Adviser:
         if gains == target:
             return whole.reason
         change = planner.tuner.change(planner.current, gains, whole.rho)
-        quiet = _sure(change.variance) < _TOLERABLE_VARIANCE or whole.weight < _BALANCED
+        quiet = _sure(change.variance) < _TOLERABLE_VARIANCE or whole.weight < BALANCED
         better = quiet and _sure(change.objective) < 1
         if not (better or has_low_robustness(change.present_ms, self.settings.max_ms)):
             return None

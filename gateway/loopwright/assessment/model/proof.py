@@ -29,7 +29,7 @@ from loopwright_models.plant.transfer import TransferFunction
 
 # Judgement, set on the trials.
 _PROVEN = 12.0  # evidence on unseen data; records without any response stay below 5
-_STANDS_ALONE = 50.0  # with less, an indefinite response needs the fit to agree with it
+_STANDS_ALONE = 100.0  # with less, an indefinite response needs the fit to agree with it
 _WIDEST_SPREAD = 100.0  # of the ultimate gain; beyond it the prior decides, and not the data
 _UNPROVEN_SLAVE = 1.2  # times the master's process
 _RANKS = (

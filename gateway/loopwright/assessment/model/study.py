@@ -42,6 +42,7 @@ from loopwright_models.identify.ensemble import Ensemble
 from loopwright_models.identify.estimate import CONTESTED
 from loopwright_models.plant.approximation import ultimate
 from loopwright_models.search.evaluator import BRISK, THOROUGH, Evaluator, Structure
+from loopwright_models.signals import block_means
 
 # All of these are judgement.
 _LOW_ROBUSTNESS = 2.0  # times the allowed Ms - 1: 2.6 by default, where 2 ends the usual range
@@ -203,6 +204,17 @@ class Study:
             expected = self._loop.variance + error.too_fast(self.modelled.factor)
             return error if error.variance < _LEFT_OVER * expected else None
         return error
+
+    def replayed(self, gains: Controllers) -> float:
+        """The recorded error's variance under these gains, over what it was; 0 if not known."""
+        central = self.ensemble.central
+        if self._loop is None or self.error is None or central.inner:
+            return 0.0
+        errors = [block_means(each, self.modelled.factor) for each in self.error.segments]
+        long = [each for each in errors if each.size >= SHORTEST_SEGMENT]
+        return (
+            self._loop.replayed(long, ClosedLoop(central, gains, self.structure)) if long else 0.0
+        )
 
     @cached_property
     def _posterior(self) -> Evaluator:
