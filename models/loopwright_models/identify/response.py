@@ -37,6 +37,7 @@ _FAR_WORSE = 4.0  # times the least output error. Judgement: no disturbance mode
 _DECISIVE_RANGE = 12.0  # a tuning depends on the ultimate frequency, and so many times slower ones
 UNEXPLAINED = 0.15  # of the response's power; a process that leaves more does not fit
 _CLEAR, _FEWEST_CLEAR = 15.0, 8  # a band's power over its noise, and the bands that judge a fit
+_OVERRULES = 50.0  # in misfit. Judgement, set on the trials
 _LOG_GAINS = np.linspace(-2, 2, 81)
 _PREDICTABLE = 1e-4  # of a signal's moves; with less of them new, it is a sine or a ramp
 _ANSWERS = 0.005  # of what is new in them, beyond what chance lets a regression explain
@@ -116,6 +117,11 @@ class Response:
     def definite(self) -> bool:
         """Whether the response singles out a process that fits it."""
         return self.spread < _DEFINITE and self.unexplained < UNEXPLAINED
+
+    @property
+    def clear(self) -> bool:
+        """Whether the response is strong enough to overrule what more data show."""
+        return self.spectra.misfit(None) - self.spectra.misfit(self.process) > _OVERRULES
 
     def refutes(self, process: TransferFunction, by: float = _OTHER_MODEL) -> bool:
         """Whether the response rules out a process, which also differs `by` this share."""
@@ -247,5 +253,9 @@ def local_response(
         spectra.misfit(common.process) > min(misfits.min(), spectra.bands) + _REFUTED
     ):
         own = response_of(experiments, knowledge, common.process, rng)
-        own = own if own.definite and own.refutes(common.process, _OTHER_LOCAL_MODEL) else None
+        own = (
+            own
+            if own.definite and own.clear and own.refutes(common.process, _OTHER_LOCAL_MODEL)
+            else None
+        )
     return Local(opening, log_gain, error, own)

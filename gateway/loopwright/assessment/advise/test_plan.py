@@ -51,6 +51,8 @@ def _down(value: float) -> float:
 
 def _own_pace(diagnosis: Diagnosis, measures: Measures, gain: float | None) -> float:
     """The time for which a move must be held, by the loop's tuning and by how it swings."""
+    if diagnosis.duty.purpose == "surge":  # slow by design, but it answers a move at once
+        return 0.0
     paces = [
         0.0 if diagnosis.rate_needed else (diagnosis.symptoms.oscillation_period or 0.0) / _PACES
     ]

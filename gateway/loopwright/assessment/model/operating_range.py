@@ -24,10 +24,9 @@ from loopwright_models.identify.instrumental import Process
 from loopwright_models.identify.response import Local, Response, local_response, response_of
 from loopwright_models.plant.approximation import fopdt_approximation, ultimate
 
-# The slope of the gain's logarithm over the whole span, before any data. Its 90 % interval runs
-# from an equal-percentage valve of rangeability 50 (3.9) to a process whose gain halves with a
-# third of the span more throughput (-2).
-_SLOPE, _SLOPE_DOUBT, _NINETY = 0.95, 1.8, 1.645
+# The slope of the gain's logarithm over the whole span, before any data, has this standard error.
+# Its 90 % interval then reaches that of an equal-percentage valve of rangeability 50, which is 3.9.
+_SLOPE_DOUBT, _NINETY = 2.4, 1.645
 # All of these are judgement.
 _TURN = 1.2  # the doubt about that slope which no test removes, outside the openings tested
 _MOST_FACTOR = 6.0  # by which the gain is extrapolated
@@ -78,12 +77,12 @@ class Survey:
     def _trend(self) -> tuple[float, float, float, float]:
         """A line through the log gains: an opening, the value there, the slope and its error."""
         if not self.others:
-            return sum(self.tested) / 2, 0.0, _SLOPE / self.span, _SLOPE_DOUBT / self.span
+            return sum(self.tested) / 2, 0.0, 0.0, _SLOPE_DOUBT / self.span
         openings, gains = np.array([each[:2] for each in self.others]).T
         weights, prior = _precisions(self.others), (self.span / _SLOPE_DOUBT) ** 2
         centre, level = np.average([openings, gains], axis=1, weights=weights).tolist()
         precision = prior + weights @ (openings - centre) ** 2
-        slope = (prior * _SLOPE / self.span + weights @ ((openings - centre) * gains)) / precision
+        slope = weights @ ((openings - centre) * gains) / precision
         return centre, level, float(slope), float(precision**-0.5)
 
     def _rise_beyond(self, distance: float, slope: float, error: float) -> float:
@@ -92,7 +91,7 @@ class Survey:
         A trend may turn there, as a split range does, and says little far beyond its own width.
         """
         seen = slope * distance + _NINETY * max(error, _TURN / self.span) * abs(distance)
-        usual = (_SLOPE * distance + _NINETY * _SLOPE_DOUBT * abs(distance)) / self.span
+        usual = _NINETY * _SLOPE_DOUBT * abs(distance) / self.span
         trust = min((self.tested[1] - self.tested[0]) / (abs(distance) or 1.0), 1.0) ** 2
         return max(seen, trust * seen + (1 - trust) * usual)
 
@@ -110,7 +109,7 @@ class Survey:
                 response, rise = nearest.own, rise - nearest.log_gain
             if (factor := min(math.exp(rise), _MOST_FACTOR)) > 1:
                 processes += [each.scaled(factor) for each in _copies(response)]
-            if end < edge and (slower := min(math.exp(beyond), _MOST_FACTOR)) > 1:
+            if end < edge and (slower := min(math.exp(beyond / 2), _MOST_FACTOR)) > 1:
                 # Less throughput makes lags and dead time longer too.
                 processes.append(response.likeliest.scaled(factor, slower))
         return processes
@@ -227,7 +226,7 @@ def survey(
     if len(usual) < later and precisions[usual].sum() >= precisions.sum() / 2:
         pieces = [piece for at in usual for piece in groups[at][1]]
         own = response_of(excitation.experiments(stage, pieces), knowledge, common.process, rng)
-        if own.definite:
+        if own.definite and own.clear:
             main, others = own, compared(own)
     others = sorted(
         (each for each in others if each.own or each.error < _USELESS_ERROR),

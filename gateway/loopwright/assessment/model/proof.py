@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from loopwright.assessment.diagnose.duty import kind_of
 from loopwright.assessment.model.excitation import Excitation, excitation_of
 from loopwright.assessment.model.modelling import Modelled, Modeller, Proven
 from loopwright.assessment.model.operating_range import Survey, survey
@@ -31,6 +32,7 @@ from loopwright_models.plant.transfer import TransferFunction
 _PROVEN = 12.0  # evidence on unseen data; records without any response stay below 5
 _STANDS_ALONE = 100.0  # with less, an indefinite response needs the fit to agree with it
 _WIDEST_SPREAD = 100.0  # of the ultimate gain; beyond it the prior decides, and not the data
+_STEEPER = 5.0  # a titration curve, against a valve's
 _UNPROVEN_SLAVE = 1.2  # times the master's process
 _RANKS = (
     0.004,
@@ -61,7 +63,7 @@ def _resampled(process: TransferFunction, ratio: float) -> TransferFunction:
 
 @dataclass(frozen=True)
 class Prover:
-    """`segments` are the window's, and `span` is that of the output."""
+    """`segments` are the window's, and `span` is the output's, over which a valve curves."""
 
     modeller: Modeller
     segments: list[Segment]
@@ -130,7 +132,7 @@ class Prover:
         stage, earlier = len(responses) - 1, earlier and earlier.at(factor)
         known = self._knowledge(stage, factor)
         seen = survey(excitation, earlier, responses[-1], stage, known, self.span, self.rng)
-        responses[-1] = seen.main
+        responses[-1], spread = seen.main, max(spread, seen.main.spread)
         if max(each.unexplained for each in responses) > UNEXPLAINED:
             return replace(fitted, unproven="no_model_fits")
         modelled = fitted
@@ -217,6 +219,8 @@ def prove(
     span = output_span(
         modeller.at_valve, np.concatenate([each.opening for each in segments]), in_percent=False
     )
+    if (job.settings.kind or kind_of(job.name)) == "analysis":
+        span /= _STEEPER
     prover = Prover(modeller, segments, span, np.random.default_rng(job.seed))
     return prover.proved(fitted, excitation, earlier)
 
