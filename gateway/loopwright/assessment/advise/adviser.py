@@ -37,6 +37,7 @@ from loopwright_models.search.evaluator import Structure
 # Ratios of new to current. Judgement: a retune has a cost and a risk, so it must win clearly.
 WORTHWHILE = 0.85  # of the objective
 _WORTH_DERIVATIVE = 0.8  # of the best PI controller's objective, or of its least variance
+_MORE_TRAVEL = 2.0  # times the current valve travel, which is a fair cost of it too
 _TOLERABLE_VARIANCE = 1.03
 _SURE = 0.9  # the quantile over the posterior samples that must still show a gain
 # Hysteresis on those ratios. Judgement: without it an offer would come and go with the noise.
@@ -146,7 +147,8 @@ class Adviser:
         try:
             pi, rho = plain._tuner.best(weight)
             fair = FAIR_TRAVEL_RATIO * (self.figures(pi).valve_travel or math.inf)
-            travel = self.settings.max_valve_travel or fair
+            now = self.figures(self.current).valve_travel if self.current else None
+            travel = self.settings.max_valve_travel or max(fair, _MORE_TRAVEL * (now or 0.0))
             rich = replace(
                 self, settings=self.settings.model_copy(update={"max_valve_travel": travel})
             )

@@ -44,9 +44,6 @@ _CONVINCING = 3.0  # where 1 in 300 of the sound training loops is blamed, odd o
 _IF_OSCILLATING = 1.5
 # Steps clear a sound valve: none of 620 simulated ones reached log odds of 1 with them.
 _IF_STEPPED, _FEWEST_STEPS, _MOST_STEPS = 1.5, 3, 30
-# A valve is in doubt at even odds, or at these if its slack would be of a usual size. A curve or an
-# upset passes for a wider one. Both are set on the trials.
-_SUSPECT, _USUAL_PLAY = -2.0, 0.3  # log odds, and a share of the output's range
 _NARROW = 0.4  # of the largest opening
 _AGAINST_POSITION = 7.0  # Judgement: slack can lie beyond the position's sensor, but seldom does
 _WITH_POSITION = 1.0  # Judgement: enough to show that the position strays by no fault of its own
@@ -230,8 +227,7 @@ def _examined(view: _Segment, sign: float | None, caution: float) -> ValveFault 
     scores = valve_classifier.scores(_weights(), described.figures)
     needed = {"follows": _AGAINST_POSITION, "unclear": _CONVINCING}.get(seen.state, _WITH_POSITION)
     if not (evidence := valve_classifier.evidence(described, scores)) > needed + caution:
-        least = _SUSPECT if described.play < _USUAL_PLAY else 0.0
-        in_doubt = seen.state != "follows" and evidence > least
+        in_doubt = seen.state != "follows" and evidence > 0
         return shown or (ValveFault("stiction", 0.0, certain=False) if in_doubt else None)
     valve = valve_classifier.likeliest_valve(described, scores, view.op)
     by_position = seen.state in ("strays", "exactly")

@@ -29,10 +29,10 @@ from loopwright_models.plant.approximation import fopdt_approximation, ultimate
 _SLOPE_DOUBT, _NINETY = 2.4, 1.645
 # All of these are judgement.
 _TURN = 1.2  # the doubt about that slope which no test removes, outside the openings tested
-_MOST_FACTOR = 6.0  # by which the gain is extrapolated
+_MOST_FACTOR, _MOST_SLOWER = 6.0, 3.0  # by which the gain and the times are extrapolated
 _ONE_OPENING, _MOST_GROUPS = 0.05, 4  # of the span; closer openings are not told apart
 _PIECE = 3  # ultimate periods in which a response shows what matters
-_LEAST_ERROR, _USELESS_ERROR = 0.04, 0.3  # of a local gain's logarithm
+_LEAST_ERROR, _SURE_ERROR, _USELESS_ERROR = 0.04, 0.08, 0.3  # of a local gain's logarithm
 _WORKED = (0.02, 0.98)  # quantiles of the slow opening
 _NONLINEAR, _CERTAIN = 1.5, 3.0  # a ratio of gains worth a finding, and its standard errors
 _ALIKE = 0.15  # a difference of log gains within which openings share one model
@@ -95,6 +95,15 @@ class Survey:
         trust = min((self.tested[1] - self.tested[0]) / (abs(distance) or 1.0), 1.0) ** 2
         return max(seen, trust * seen + (1 - trust) * usual)
 
+    def _at_less_throughput(self, lowest: float, centre: float) -> list[Process]:
+        """Gain, lags and dead time may all grow as the opening shrinks, and the slope not show it."""
+        sure = (each for each in self.others if each.own or each.error < _SURE_ERROR)
+        known = next(sure, Local(centre, 0.0, 0.0))
+        if not 0 < lowest < known.opening:
+            return []
+        factor = min(known.opening / lowest, _MOST_SLOWER)
+        return [(known.own or self.main).likeliest.scaled(factor, factor)]
+
     def hardest(self, worked: Interval) -> list[Process]:
         """Processes that stand for the worst of the range."""
         centre, level, slope, error = self._trend()
@@ -103,16 +112,13 @@ class Survey:
             rise = level + slope * (edge - centre) + _NINETY * error * abs(edge - centre)
             nearest = min(self.others, key=lambda each: abs(each.opening - end), default=None)
             rise = max(rise, nearest.log_gain) if nearest else rise
-            rise += (beyond := self._rise_beyond(end - edge, slope, error))
+            rise += self._rise_beyond(end - edge, slope, error)
             response = self.main
             if nearest and nearest.own:
                 response, rise = nearest.own, rise - nearest.log_gain
             if (factor := min(math.exp(rise), _MOST_FACTOR)) > 1:
                 processes += [each.scaled(factor) for each in _copies(response)]
-            if end < edge and (slower := min(math.exp(beyond / 2), _MOST_FACTOR)) > 1:
-                # Less throughput makes lags and dead time longer too.
-                processes.append(response.likeliest.scaled(factor, slower))
-        return processes
+        return processes + self._at_less_throughput(worked[0], centre)
 
     def by_opening(self, sample_time: float) -> tuple[LocalModel, ...]:
         """The process at each opening tested, if there were several."""

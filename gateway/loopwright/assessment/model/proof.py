@@ -34,16 +34,7 @@ _STANDS_ALONE = 100.0  # with less, an indefinite response needs the fit to agre
 _WIDEST_SPREAD = 100.0  # of the ultimate gain; beyond it the prior decides, and not the data
 _STEEPER = 5.0  # a titration curve, against a valve's
 _UNPROVEN_SLAVE = 1.2  # times the master's process
-_RANKS = (
-    0.004,
-    0.01,
-    0.02,
-    0.04,
-    0.08,
-    0.15,
-    0.3,
-    0.6,
-)  # of the doubted processes, by their margin
+_RANKS = (0.01, 0.02, 0.04, 0.08, 0.15, 0.3, 0.6)  # of the doubted processes, by their margin
 # Samples in half an ultimate period. With fewer the model is coarse, and with more it is slow.
 _COARSE, _AIMED_AT, _FINE = 3, 16, 60
 _FEWEST_SAMPLES = 150  # that decimation must leave

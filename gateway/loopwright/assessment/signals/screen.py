@@ -95,7 +95,8 @@ def output_span(
         return limits[1] - limits[0]
     if in_percent and output.min() >= 0 and output.max() <= 100:
         return 100.0
-    return 2 * float(max(np.abs(output).mean(), np.ptp(output)))
+    # An output about 0 is a deviation, which takes up a small part of its span.
+    return 2 * float(max(np.abs(output).mean(), np.ptp(output) * (5 if output.min() < 0 else 1)))
 
 
 def texture_of(recording: Recording, screened: Screened) -> Texture:
