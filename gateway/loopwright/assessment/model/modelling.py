@@ -21,7 +21,6 @@ from loopwright.domain.findings import Finding
 from loopwright.domain.guards import Unproven
 from loopwright.domain.result import Interval, LocalModel, ProofSource
 from loopwright.domain.settings import AssessmentSettings
-from loopwright.domain.thresholds import LEAST_LOG_BF
 from loopwright_models.arrays import Floats
 from loopwright_models.identify.candidates import Knowledge
 from loopwright_models.identify.ensemble import Ensemble, draw_ensemble, noise_correlation
@@ -94,12 +93,6 @@ class Modelled:
     findings: list[Finding] = field(default_factory=list)
     proven: Proven | None = None
     unproven: Unproven | None = "unexcited"  # why not; None for a proven or a loaded model
-
-    @property
-    def decisive(self) -> bool:
-        """Whether the fit shows a process beyond doubt, as far as its own assumptions go."""
-        clear = self.log_bayes_factor > LEAST_LOG_BF and self.ensemble.left_out < NEGLIGIBLE
-        return clear and not self.misled
 
     @property
     def misled(self) -> bool:

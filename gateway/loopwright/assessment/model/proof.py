@@ -14,12 +14,12 @@ import numpy as np
 
 from loopwright.assessment.diagnose.duty import kind_of
 from loopwright.assessment.model.excitation import Excitation, excitation_of
-from loopwright.assessment.model.modelling import Modelled, Modeller, Proven
+from loopwright.assessment.model.modelling import NEGLIGIBLE, Modelled, Modeller, Proven
 from loopwright.assessment.model.operating_range import Survey, survey
 from loopwright.assessment.signals.screen import Screened, output_span, texture_of
 from loopwright.assessment.signals.segments import Segment
 from loopwright.domain.job import Job
-from loopwright.domain.thresholds import COMPRESSED, SUSPECT_SPREAD
+from loopwright.domain.thresholds import COMPRESSED, LEAST_LOG_BF, SUSPECT_SPREAD
 from loopwright_models.identify.candidates import Knowledge
 from loopwright_models.identify.ensemble import Ensemble
 from loopwright_models.identify.instrumental import Process
@@ -129,10 +129,12 @@ class Prover:
         modelled = fitted
         if keeps_slave and not self._may_keep_slave(fitted, factor):
             return replace(fitted, unproven="weak_response")
-        if not self._bears_out(fitted, responses, excitation):
-            if evidence < _STANDS_ALONE and not all(each.definite for each in responses):
-                return replace(fitted, unproven="weak_response")
-            modelled = self._from_response(fitted, responses, factor)
+        agreed = self._bears_out(fitted, responses, excitation)
+        if evidence > _STANDS_ALONE or all(each.definite for each in responses):
+            if not agreed or _is_vaguer(fitted.ensemble, spread):
+                modelled = self._from_response(fitted, responses, factor)
+        elif not agreed:
+            return replace(fitted, unproven="weak_response")
         step, shown = excitation.sample_time * factor, responses[0].shown
         worked = seen.worked(self.segments, self.modeller, factor)
         proven = Proven(
@@ -162,15 +164,10 @@ class Prover:
         self, fitted: Modelled, responses: list[Response], excitation: Excitation
     ) -> bool:
         """Whether the fit to all of the data may stay. It knows the disturbance better."""
-        if fitted.factor != excitation.factor or excitation.update > 1 or not fitted.decisive:
-            return False
-        stages = zip(
-            responses, fitted.ensemble.central.stages, fitted.ensemble.spreads(), strict=False
-        )
-        return not any(
-            spread > max(SUSPECT_SPREAD, response.spread) or response.refutes(stage.process)
-            for response, stage, spread in stages
-        )
+        pairs = zip(responses, fitted.ensemble.central.stages, strict=False)
+        usable = fitted.log_bayes_factor > LEAST_LOG_BF and not fitted.misled
+        usable &= fitted.factor == excitation.factor and excitation.update == 1
+        return usable and not any(response.refutes(stage.process) for response, stage in pairs)
 
     def _from_response(self, fitted: Modelled, responses: list[Response], factor: int) -> Modelled:
         """The response's own processes, with a disturbance that is fitted around the likeliest."""
@@ -214,6 +211,10 @@ def prove(
         span /= _STEEPER
     prover = Prover(modeller, segments, span, np.random.default_rng(job.seed))
     return prover.proved(fitted, excitation, earlier)
+
+
+def _is_vaguer(ensemble: Ensemble, spread: float) -> bool:
+    return ensemble.left_out > NEGLIGIBLE or ensemble.spreads().max() > max(SUSPECT_SPREAD, spread)
 
 
 def _with_processes(model: Model, processes: Sequence[Process]) -> Model:
