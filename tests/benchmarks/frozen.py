@@ -24,6 +24,10 @@ MISLEADING = {
     "one disturbance in both stages of a cascade": Name("quantised", 22000547),
     "a loop at its limit that may or may not be degraded": Name("inverse-response", 23000692),
     "ringing that hides the dead time": Name("cyclic-load", 24000176),
+    "derivative kicks between samples": Name("fast-scan", 5001345),
+    "a cycle that passes for a response of the wrong sign": Name("cyclic-load", 5001440),
+    "a cycle that passes for a quick response": Name("rare-upsets", 2000769),
+    "a cycle that better gains would amplify": Name("saturating", 2000002),
     "an imagined change of plant": Name("outliers", 22000479),
 }
 SMALL_RUN = first_names(30, seed=7)

@@ -18,6 +18,7 @@ Unproven = Literal["unexcited", "weak_response", "no_model_fits"]
 # All of these are judgement.
 _LOOSE = 3.0  # more than the gain margin of a safe tuning
 _WORSE = 1.1  # of the recorded variance; the replay's own error is smaller
+_SURELY_BETTER = 0.85  # of it, where a small error of the model at one period decides
 _CLEAR_GAIN = 0.7  # of the measured variance, as the default threshold for "degraded" is
 
 
@@ -129,9 +130,9 @@ _ROWS = (
     ),
     Guard(
         "fails_replay",
-        "they would have raised the error under the recorded disturbances",
+        "they would not have helped against the recorded disturbances",
         "The fitted disturbance may miss a cycle that the new gains amplify.",
-        lambda facts: facts.replayed > _WORSE,
+        lambda facts: facts.replayed > (_SURELY_BETTER if facts.oscillating else _WORSE),
     ),
     Guard(
         "tuning_unknown",

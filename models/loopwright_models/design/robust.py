@@ -53,7 +53,7 @@ def cost_of_range(ensemble: Ensemble, structure: Structure, max_ms: float, seed:
     variances = []
     for others in (ensemble.elsewhere, ()) if ensemble.elsewhere else ():
         evaluator = Evaluator([ensemble.central, *others], structure, BRISK)
-        limits = np.full(1 + len(others), max_ms)
+        limits = 1 + (max_ms - 1) * np.array([1.0] + [_POSTERIOR_ALLOWANCE] * len(others))
         try:
             best = Tuner(evaluator, safe_limits(evaluator, limits), seed).best(0.0, 1.0)
         except NoSafeGainsError:

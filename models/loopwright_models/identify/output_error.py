@@ -58,8 +58,11 @@ def _errors(experiments: Sequence[Experiment], zero: bool, logs: Floats) -> Floa
     return _fitted(experiments, zero, logs)[1]
 
 
-def least_squares(experiments: Sequence[Experiment], knowledge: Knowledge) -> Process:
-    """The process of three lags, a dead time and perhaps a zero with the least output error."""
+def least_squares(experiments: Sequence[Experiment], knowledge: Knowledge) -> Process | None:
+    """The process of three lags, a dead time and perhaps a zero with the least output error.
+
+    None if that would act against the known sign.
+    """
     from scipy import optimize  # slow to import, and seldom needed
 
     longest, shortest = max(each.y.size for each in experiments), knowledge.min_dead_time
@@ -76,5 +79,7 @@ def least_squares(experiments: Sequence[Experiment], knowledge: Knowledge) -> Pr
         points = [np.clip([*each, each[-1] - 1.5], low, high) for each in starts]
         start = points[int(np.argmin([errors(each).var() for each in points]))]
         found = optimize.least_squares(errors, start, bounds=(low, high), max_nfev=_MOST_STEPS)
-        ends.append((found.cost * _WORTH_A_ZERO**zero, _fitted(experiments, zero, found.x)[0]))
-    return min(ends)[1]
+        process = _fitted(experiments, zero, found.x)[0]
+        if process.slope * (knowledge.sign or process.slope) > 0:
+            ends.append((found.cost * _WORTH_A_ZERO**zero, process))
+    return min(ends)[1] if ends else None

@@ -33,6 +33,7 @@ _DOUBT = 2.0  # the doubted processes let the data count half. Judgement, set on
 _OTHER_MODEL, _OTHER_LOCAL_MODEL = 0.1, 0.2
 _OTHER_PILOT, _PASSES, _WORSE_PILOT = 0.05, 3, 1.3
 _DEFINITE = 3.0  # the spread of the ultimate gain within which a process is singled out
+_CLEAN = 0.02  # of the output's variance: the output error of a test with hardly any disturbance
 _FAR_WORSE = 4.0  # times the least output error. Judgement: no disturbance model excuses more
 _DECISIVE_RANGE = 12.0  # a tuning depends on the ultimate frequency, and so many times slower ones
 UNEXPLAINED = 0.15  # of the response's power; a process that leaves more does not fit
@@ -187,9 +188,13 @@ def pilot_of(
     """A rough process, found with and without a `guess`. None if no response shows."""
     spectra = {guess: spectra_of(experiments, guess, evenly=True)}
     if all(each.open_loop for each in experiments):
-        found = [least_squares(experiments, knowledge).transfer_function()]
-        if output_error(experiments, guess) > _FAR_WORSE * output_error(experiments, found[0]):
-            spectra = {}
+        rough = least_squares(experiments, knowledge)
+        found = [rough.transfer_function()] if rough else []
+        spread = float(np.mean([each.y.var() for each in experiments]))
+        for each in found:
+            least = output_error(experiments, each)
+            if least < _CLEAN * spread and output_error(experiments, guess) > _FAR_WORSE * least:
+                spectra = {}
     else:
         starts = spectra_of(experiments, None, evenly=True), spectra[guess]
         if not (found := [_best(each, knowledge, rng) for each in starts if _is_seen(each)]):

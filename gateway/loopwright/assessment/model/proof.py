@@ -32,7 +32,7 @@ from loopwright_models.plant.transfer import TransferFunction
 _PROVEN = 12.0  # evidence on unseen data; records without any response stay below 5
 _STANDS_ALONE = 100.0  # with less, an indefinite response needs the fit to agree with it
 _WIDEST_SPREAD = 100.0  # of the ultimate gain; beyond it the prior decides, and not the data
-_STEEPER = 5.0  # a titration curve, against a valve's
+_STEEPER, _PH_SPAN = 5.0, 14.0  # a titration curve against a valve's, and the span of a pH
 _UNPROVEN_SLAVE = 1.2  # times the master's process
 _RANKS = (0.01, 0.02, 0.04, 0.08, 0.15, 0.3, 0.6)  # of the doubted processes, by their margin
 # Samples in half an ultimate period. With fewer the model is coarse, and with more it is slow.
@@ -207,10 +207,14 @@ def prove(
     span = output_span(
         modeller.at_valve, np.concatenate([each.opening for each in segments]), in_percent=False
     )
-    if (job.settings.kind or kind_of(job.name)) == "analysis":
-        span /= _STEEPER
+    span /= _STEEPER if _may_titrate(job) else 1.0
     prover = Prover(modeller, segments, span, np.random.default_rng(job.seed))
     return prover.proved(fitted, excitation, earlier)
+
+
+def _may_titrate(job: Job) -> bool:
+    is_ph = job.recording.units.pv.casefold() == "ph" or job.settings.controller.pv_span == _PH_SPAN
+    return is_ph or (job.settings.kind or kind_of(job.name)) == "analysis"
 
 
 def _is_vaguer(ensemble: Ensemble, spread: float) -> bool:

@@ -162,6 +162,12 @@ class Study:
         return proven.source in ("output", "switching") if proven else self.proven
 
     @property
+    def ran_in_closed_loop(self) -> bool:
+        """Whether a controller was seen at work, and not only a test."""
+        seen = self.job.recording.sp is not None or self.current.seen_to_act
+        return seen and bool(self.screened.controlled)
+
+    @property
     def half_period(self) -> float:
         """Half the outer stage's ultimate period, in seconds: one or two of its dead times."""
         central = self.ensemble.central
