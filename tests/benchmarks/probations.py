@@ -170,13 +170,14 @@ class Retune:
         raise AssertionError("a probation must end")
 
 
-def endings(name, upsets=HARMLESS + HARMFUL, blind=False):
-    """By upset. Empty if nothing is offered that would truly lower the variance."""
+def endings(name, upsets=HARMLESS + HARMFUL, blind=False, gains=None):
+    """By upset, for the offer or for `gains`. Empty if they would not lower the true variance."""
     length = PROBATIONS[name.seed // 4 % 2]
     retune = Retune(name, length)
     offer, unit = make_offer(retune.loop, *retune.assess(), 0.0), retune.unit
     if isinstance(offer, str):
         return {}
+    offer.new.update(gains or {})
     new = [offer.new[role] for role in gain_tags(unit)]
     if true_variance(unit.model, new) > true_variance(unit.model, unit.gains):
         return {}

@@ -23,7 +23,8 @@ def test_a_cascade_whose_inner_loop_is_barely_unstable_does_not_pass(case):
 
 def test_a_probation_waits_to_see_whether_a_new_oscillation_grows():
     name = RETUNES["an oscillation that grows slowly"]
-    [(outcome, why, _)] = endings(name, ["barely unstable outside"]).values()
+    gains = {"k4": 3.08456, "k5": -2.984, "k6": -0.2984}  # how fast it grows depends on these
+    [(outcome, why, _)] = endings(name, ["barely unstable outside"], gains=gains).values()
     assert outcome == "failed", why
 
 

@@ -16,7 +16,6 @@ import numpy as np
 from loopwright_models.arrays import Floats
 from loopwright_models.control.pid import Controllers, to_k_gains
 from loopwright_models.design.tuning import (
-    FAIR_TRAVEL_RATIO,
     TRAVEL_RATIO,
     NoSafeGainsError,
     Tuner,
@@ -115,6 +114,7 @@ def benchmarks(
     seed: int,
     *,
     derivative: bool = True,
+    travel_ratio: float = TRAVEL_RATIO,
 ) -> Benchmarks:
     """MV, MOV and the least variance of a safe controller, on each model taken as the truth.
 
@@ -123,15 +123,12 @@ def benchmarks(
     """
     rows, unrestricted, limit = [], _unrestricted(structure), np.array([max_ms])
     structure = replace(structure, derivative=structure.derivative and derivative)
-    ratio = (
-        FAIR_TRAVEL_RATIO if present and not present[0].kd and len(present) == 1 else TRAVEL_RATIO
-    )
     safe_point = free_point = None
     for at, model in enumerate(together.models):
         evaluator = together.only(at, structure)
         free = evaluator if unrestricted == structure else together.only(at, unrestricted)
         tuner = Tuner(
-            evaluator, safe_limits(evaluator, limit, max_travel, present, ratio), seed + at
+            evaluator, safe_limits(evaluator, limit, max_travel, present, travel_ratio), seed + at
         )
         tuner.near = safe_point
         try:

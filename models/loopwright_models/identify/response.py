@@ -42,6 +42,7 @@ _OVERRULES = 50.0  # in misfit. Judgement, set on the trials
 _LOG_GAINS = np.linspace(-2, 2, 81)
 _PREDICTABLE = 1e-4  # of a signal's moves; with less of them new, it is a sine or a ramp
 _ANSWERS = 0.005  # of what is new in them, beyond what chance lets a regression explain
+_UNKNOWN_PAST = 10  # samples at the start, whose near past was not recorded
 _REACHES = np.array([*range(1, 10), 14, 22, 35, 55])  # of the past that feedback may draw on
 
 
@@ -55,7 +56,8 @@ def _news(signal: Floats, y: Floats) -> tuple[Floats, Floats] | None:
 
     def new(known: Floats) -> Floats:
         known = known / (np.abs(known).max(axis=1, keepdims=True) + 1e-300)
-        return np.asarray(moves - np.linalg.lstsq(known.T, moves)[0] @ known)
+        law = np.linalg.lstsq(known.T[_UNKNOWN_PAST:], moves[_UNKNOWN_PAST:])[0]
+        return np.asarray(moves - law @ known) * (np.arange(y.size) >= _UNKNOWN_PAST)
 
     alone = new(own)
     if np.median(alone**2) < _PREDICTABLE * np.median(moves**2):

@@ -96,7 +96,7 @@ class Survey:
         return max(seen, trust * seen + (1 - trust) * usual)
 
     def _at_less_throughput(self, lowest: float, centre: float) -> list[Process]:
-        """Gain, lags and dead time may all grow as the opening shrinks, and the slope not show it."""
+        """Gain, lags and dead time may all grow as the opening shrinks, at the same slope."""
         sure = (each for each in self.others if each.own or each.error < _SURE_ERROR)
         known = next(sure, Local(centre, 0.0, 0.0))
         if not 0 < lowest < known.opening:

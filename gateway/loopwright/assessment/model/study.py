@@ -38,6 +38,7 @@ from loopwright_models.control.pid import Controllers, to_k_gains
 from loopwright_models.design.benchmarks import Benchmarks, benchmarks, best_controllers
 from loopwright_models.design.closed_loop import ClosedLoop, closed_loops
 from loopwright_models.design.robust import cost_of_range
+from loopwright_models.design.tuning import FAIR_TRAVEL_RATIO, TRAVEL_RATIO
 from loopwright_models.identify.ensemble import Ensemble
 from loopwright_models.identify.estimate import CONTESTED
 from loopwright_models.plant.approximation import ultimate
@@ -51,6 +52,7 @@ _WIDEST_INDEX = 0.5  # a wider interval gives no index worth a number
 _ROBUSTNESS_QUANTILE = 0.2  # of Ms; a few pessimistic posterior samples do not condemn a tuning
 _RESPONSE_PERIODS = 4  # ultimate periods, within which a tuned loop has settled
 _TRACE_OF_INTEGRAL = 1e-6  # of kp per sample: an integral time longer than any record
+_TRACE_OF_DERIVATIVE = 0.01  # of a sample: a derivative time that is a recovery's rounding
 _OTHER_DISTURBANCE = (
     "The disturbances in the data are not those of the loaded model, so fitted ones are used. "
     "Correct or remove the disturbance in the model file; its process still holds."
@@ -97,7 +99,8 @@ class Study:
     @property
     def has_derivative(self) -> bool:
         """Whether the current tuning uses derivative action."""
-        return bool(self.running and self.running[0].kd)
+        pid, step = self.running and self.running[0], self.job.recording.sample_time
+        return bool(pid and abs(pid.kd) > _TRACE_OF_DERIVATIVE * step * abs(pid.kp))
 
     @property
     def may_use_derivative(self) -> bool:
@@ -229,6 +232,7 @@ class Study:
     def _benchmarks(self, evaluator: Evaluator) -> Benchmarks:
         tuning, seed = self.job.settings.tuning, self.job.seed
         limits = tuning.max_ms, tuning.max_valve_travel
+        is_pi = bool(self.running) and not (self.has_derivative or self.ensemble.central.inner)
         return benchmarks(
             evaluator,
             self.structure,
@@ -236,6 +240,7 @@ class Study:
             *limits,
             seed,
             derivative=self.may_use_derivative,
+            travel_ratio=FAIR_TRAVEL_RATIO if is_pi else TRAVEL_RATIO,
         )
 
     @property
