@@ -1,4 +1,4 @@
-"""Identification from the response to an outside signal, and the objectives that are tuned on it."""
+"""Identification from the response to an outside signal, and the objectives tuned on it."""
 
 import numpy as np
 import pytest
