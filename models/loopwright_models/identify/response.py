@@ -57,7 +57,7 @@ def _news(signal: Floats, y: Floats) -> tuple[Floats, Floats] | None:
     def new(known: Floats) -> Floats:
         known = known / (np.abs(known).max(axis=1, keepdims=True) + 1e-300)
         law = np.linalg.lstsq(known.T[_UNKNOWN_PAST:], moves[_UNKNOWN_PAST:])[0]
-        return np.asarray(moves - law @ known) * (np.arange(y.size) >= _UNKNOWN_PAST)
+        return np.where(np.arange(y.size) >= _UNKNOWN_PAST, moves - law @ known, 0.0)
 
     alone = new(own)
     if np.median(alone**2) < _PREDICTABLE * np.median(moves**2):
