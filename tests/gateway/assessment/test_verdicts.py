@@ -64,7 +64,10 @@ def test_a_change_of_units_changes_no_index(sluggish, pv_unit, op_unit):
     scaled = replace(plain, sp=plain.sp * pv_unit, pv=plain.pv * pv_unit, op=plain.op * op_unit)
     result = assess(scaled)
     assert result.index == pytest.approx(sluggish.index, rel=1e-3)
-    assert result.attainable_index == pytest.approx(sluggish.attainable_index, rel=1e-3)
+    # Rounding can change a random draw of the model, and with it the median of the draws.
+    noise = 0.05 * np.ptp(sluggish.attainable_interval)
+    assert result.attainable_index == pytest.approx(sluggish.attainable_index, abs=noise)
+    assert result.attainable_interval == pytest.approx(sluggish.attainable_interval, abs=noise)
     assert result.variance == pytest.approx(sluggish.variance * pv_unit**2, rel=1e-3)
 
 
