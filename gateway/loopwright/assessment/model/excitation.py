@@ -173,11 +173,8 @@ def excitation_of(
         )
         for run in runs(near):
             part = slice(max(run.start, run.stop - _MOST_SAMPLES * factor), run.stop)
-            if np.ptp(
-                values[part][: -_SHORTEST * factor]
-                if part.stop - part.start > _SHORTEST * factor
-                else 0
-            ):
+            answered = values[part][: -_SHORTEST * factor]  # later moves show no response yet
+            if answered.size and np.ptp(answered):
                 found.append((segment.part(part, sample_time), source, values[part]))
     found.sort(key=lambda each: (each[1] == "master", -each[0].start))
     room = np.cumsum([0, *(each[0].size for each in found)]) < _MOST_SAMPLES * factor
