@@ -204,7 +204,7 @@ def _proof(recording: Recording, study: Study | None) -> Proof | None:
     if study is None or not study.proven:
         return None
     if (proven := study.modelled.proven) is None:
-        return Proof(source="model_file")
+        return Proof(source="model_file", settled=True)
     first, last = (_moment(time) if recording.start else None for time in proven.times.tolist())
     end = (recording.start or 0.0) + recording.sample_time * (recording.pv.size - 1)
     return Proof(
@@ -216,6 +216,7 @@ def _proof(recording: Recording, study: Study | None) -> Proof | None:
         output_range=proven.tested,
         periods=tuple(proven.periods.tolist()) if np.isfinite(proven.periods).all() else None,
         evidence=proven.evidence,
+        settled=study.settled,
     )
 
 

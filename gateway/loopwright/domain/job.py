@@ -3,6 +3,7 @@
 The agent holds these, so the module must stay light to import.
 """
 
+import math
 from dataclasses import dataclass, field
 
 from pydantic import AliasChoices, BaseModel, ConfigDict, Field
@@ -13,6 +14,16 @@ from loopwright.domain.result import Result
 from loopwright.domain.settings import AssessmentSettings
 from loopwright.domain.writing import Writing
 from loopwright_models.plant.model import Model
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """What a suggested test must keep to. `offset` is either side of the setpoint."""
+
+    offset: float = math.inf
+    seconds: float = math.inf
+    pv: tuple[float, float] = (-math.inf, math.inf)
+    op: tuple[float, float] = (-math.inf, math.inf)
 
 
 @dataclass(frozen=True)
@@ -38,6 +49,11 @@ class Job:
     """The warm start from a live loop's last outcome. It saves time, and need not be stored."""
     guards_off: frozenset[str] = frozenset()
     """Codes of guards to leave out, so that a benchmark can measure what they buy."""
+    bounds: Bounds = Bounds()
+    tests: tuple[tuple[float, float], ...] = ()
+    """When approved tests began and ended, in seconds since 1970; a running one ends at infinity.
+
+    The recording's setpoint includes their offsets."""
 
 
 class Evidence(BaseModel):

@@ -137,6 +137,8 @@ class Proof(_Part):
     """The shortest and the longest period, in seconds, at which it was seen."""
     evidence: float | None = None
     """The log odds with which the model predicts unseen data, against no response at all."""
+    settled: bool = False
+    """Whether more moves would add little, so that a test may end."""
 
 
 class SuggestedTest(_Part):
@@ -146,6 +148,9 @@ class SuggestedTest(_Part):
     duration: float
     moves: tuple[tuple[float, float], ...]
     """Pairs of the time from the start and the offset, which is held until the next."""
+    pv_range: Interval | None = None
+    """Where the measurement is expected to stay during the test."""
+    op_range: Interval | None = None
 
 
 class Symptoms(_Part):
@@ -179,6 +184,8 @@ class Symptoms(_Part):
     """A surge drum's largest error, as a share of its band."""
     baseline_ratio: float | None = None
     """The typical size of a live loop's error, over what was usual while the loop was good."""
+    dead_band: Interval | None = None
+    """The 90 % interval of the output's travel that a test's reversals lost in the valve."""
 
 
 class Result(_Part):
