@@ -21,9 +21,9 @@ def test_a_cascade_whose_inner_loop_is_barely_unstable_does_not_pass(case):
     assert outcome == "failed", why
 
 
-def test_a_probation_waits_to_see_whether_a_new_oscillation_grows():
+@pytest.mark.parametrize("gains", [None, {"k4": 3.08456, "k5": -2.984, "k6": -0.2984}])
+def test_a_probation_waits_to_see_whether_an_oscillation_grows(gains):
     name = RETUNES["an oscillation that grows slowly"]
-    gains = {"k4": 3.08456, "k5": -2.984, "k6": -0.2984}  # how fast it grows depends on these
     [(outcome, why, _)] = endings(name, ["barely unstable outside"], gains=gains).values()
     assert outcome == "failed", why
 

@@ -70,6 +70,9 @@ def judge(loop: LoopSettings, offer: Offer, after: Evidence, served: float) -> R
         return None
     if over and after.variance and offer.before.variance:
         ratio = after.variance / offer.before.variance
+        # Gains that miss their promise may be just unstable, which takes long to show.
+        if offer.expected < 1 < ratio and not (overdue or after.good):
+            return None
         way = "fell" if ratio < 1 else "rose"
         # Two standard errors, about 95 %. This decides only the wording.
         sure = abs(math.log(ratio)) > 2 * math.hypot(offer.before.scatter, after.scatter)
