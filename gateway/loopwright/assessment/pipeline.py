@@ -48,7 +48,7 @@ from loopwright.domain.decision import Decision, step_advice
 from loopwright.domain.findings import Finding
 from loopwright.domain.job import Job, Outcome
 from loopwright.domain.recording import Recording
-from loopwright.domain.result import Proof, Result
+from loopwright.domain.result import Proof, Result, Symptoms
 from loopwright.domain.triage import concluded
 from loopwright.errors import InputError
 from loopwright_models.arrays import Flags
@@ -112,7 +112,13 @@ def _assess(job: Job, cascade: bool) -> Outcome:
     was_sound = warm is not None and warm.valve_sound
     current = study.current if study else current
     diagnosis = diagnose(
-        job, screened, current, error, baseline=memory.baseline, valve_was_sound=was_sound
+        job,
+        screened,
+        current,
+        error,
+        baseline=memory.baseline,
+        valve_was_sound=was_sound,
+        play=study.valve if study and study.moved_in_window else None,
     )
     duty, measures = diagnosis.duty, diagnosis.measures
     trusted = study if study and is_trusted(study, diagnosis) else None
@@ -155,9 +161,7 @@ def _assess(job: Job, cascade: bool) -> Outcome:
         proof=_proof(recording, trusted),
         recommendation=advice.recommendation,
         findings=tuple(findings),
-        symptoms=diagnosis.symptoms.model_copy(
-            update=_MAY_BE_ALIASED if diagnosis.rate_needed else {}
-        ),
+        symptoms=_symptoms(diagnosis, trusted),
         kind=duty.kind,
         purpose=duty.purpose,
         tolerance=duty.tolerance,
@@ -174,7 +178,7 @@ def _assess(job: Job, cascade: bool) -> Outcome:
         return Outcome(result, None, plots, pareto)
     if trusted:
         memory = _renewed(memory, recording, screened, trusted)
-    if verdict == "good" and measures and result.time:
+    if verdict == "good" and measures and result.time and not job.tests:
         memory = memory.with_good_window(recording.start, result.time.timestamp(), measures.typical)
     sound = diagnosis.symptoms.stiction_size is None and not diagnosis.valve_in_doubt
     handed_on = replace(warm, valve_sound=sound).to_bytes() if warm else None
@@ -198,6 +202,13 @@ def _advice(
     if diagnosis.unexplained:
         return Advice(withheld="unexplained_output")
     return Advice(withheld=study.modelled.unproven or "slow_log")
+
+
+def _symptoms(diagnosis: Diagnosis, study: Study | None) -> Symptoms:
+    play = study and study.modelled.proven and study.modelled.proven.play
+    aliased = _MAY_BE_ALIASED if diagnosis.rate_needed else {}
+    dead_band = play.interval if play else None
+    return diagnosis.symptoms.model_copy(update={"dead_band": dead_band, **aliased})
 
 
 def _proof(recording: Recording, study: Study | None) -> Proof | None:

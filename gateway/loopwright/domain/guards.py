@@ -8,9 +8,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Literal
 
-from loopwright.domain.thresholds import (
-    MOSTLY,
-)
+from loopwright.domain.thresholds import MOSTLY
 
 RETRY = "if an upset was to blame, an engineer can lift this with the command retry"
 Unproven = Literal["unexcited", "weak_response", "no_model_fits"]
@@ -36,6 +34,8 @@ class Facts:
     unexplained: bool = False
     """No PID law explains the output, from which the model was identified."""
     valve_in_doubt: bool = False
+    valve_untested: bool = False
+    """The output's reversals have neither shown harmful play nor ruled it out."""
 
     unproven: Unproven | None = None
     oscillating: bool = False
@@ -115,6 +115,12 @@ _ROWS = (
         "the valve may have slack; check it first",
         "A model that is fitted through slack has too little gain and too much lag.",
         lambda facts: facts.valve_in_doubt,
+    ),
+    Guard(
+        "untested_valve",
+        "the moves so far have not shown that the valve follows when the output reverses",
+        "Slack can hide in routine data, and then no gains can mend the loop.",
+        lambda facts: facts.valve_untested,
     ),
     Guard(
         "unexplained_oscillation",

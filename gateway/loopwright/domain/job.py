@@ -24,6 +24,8 @@ class Bounds:
     seconds: float = math.inf
     pv: tuple[float, float] = (-math.inf, math.inf)
     op: tuple[float, float] = (-math.inf, math.inf)
+    ends_early: bool = False
+    """The agent runs the test, and ends it once the proof is settled."""
 
 
 @dataclass(frozen=True)

@@ -185,7 +185,7 @@ class Symptoms(_Part):
     baseline_ratio: float | None = None
     """The typical size of a live loop's error, over what was usual while the loop was good."""
     dead_band: Interval | None = None
-    """The 90 % interval of the output's travel that a test's reversals lost in the valve."""
+    """The least and the most travel of the output that its reversals may lose in the valve."""
 
 
 class Result(_Part):

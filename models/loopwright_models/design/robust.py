@@ -26,10 +26,10 @@ from loopwright_models.plant.model import Model
 from loopwright_models.search.evaluator import BRISK, Evaluator, Limits, Structure
 
 # How far Ms - 1 may exceed its limit on the posterior samples and on the stressed models: with the
-# limit at 1.8, to 2.0 and 2.2. The wider the models spread, the further these push the gains back.
+# limit at 1.8, to 2.0 and 2.4. The wider the models spread, the further these push the gains back.
 # Judgement: performance on the likeliest plant against margin on the less likely ones.
 _POSTERIOR_ALLOWANCE = 1.25
-_STRESS_ALLOWANCE = 1.5
+_STRESS_ALLOWANCE = 1.75
 _SLAVE_SHARE = 0.9  # of the allowed Ms - 1. Judgement: leaves room for rounding the settings
 _SCORED = 6  # models in the objective's mean. Judgement: its scatter against the search's time
 # How far earlier gains may fall short. Judgement: with less room, each new draw of the ensemble

@@ -90,12 +90,17 @@ def distance(first: TransferFunction, second: TransferFunction) -> float:
     return float(np.max(np.abs(a - b) / np.sqrt(np.abs(a * b))))
 
 
-def contradicts(free: Posterior, segments: list[StageSegment], process: TransferFunction) -> bool:
-    """Whether the segments, of which `free` is the unconstrained fit, rule `process` out."""
+def contradicts(
+    free: Posterior, segments: list[StageSegment], process: TransferFunction, certainty: float = 1.0
+) -> bool:
+    """Whether the segments, of which `free` is the unconstrained fit, rule `process` out.
+
+    `certainty` is the share of the usual evidence that is asked for.
+    """
     if distance(free.central().process, process) < _LARGE:
         return False
     held = fit_disturbance(segments, process, like=free.fitter)
-    return (held.least_misfit - free.least_misfit) / free.fitter.dispersion > _CERTAIN
+    return (held.least_misfit - free.least_misfit) / free.fitter.dispersion > certainty * _CERTAIN
 
 
 def _partial(fitter: Fitter, part: slice) -> Fitter:

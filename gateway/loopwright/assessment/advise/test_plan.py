@@ -21,12 +21,15 @@ from loopwright.assessment.model.study import Study
 from loopwright.assessment.signals.current_tuning import CurrentTuning
 from loopwright.assessment.signals.screen import Screened
 from loopwright.domain.job import Job
-from loopwright.domain.result import SuggestedTest
+from loopwright.domain.result import Interval, SuggestedTest
 from loopwright.domain.settings import Kind
+
+Moves = tuple[tuple[float, float], ...]
 
 # All of these are judgement.
 _CLEAR = 25.0  # the response to all moves over the noise, which gives the gain to about a tenth
-_FEWEST_MOVES, _FEWEST_RINGING_MOVES, _MOST_MOVES = 12, 48, 100
+_FEWEST_MOVES, _FEWEST_RINGING_MOVES, _MOST_MOVES = 12, 48, 240
+_SPARE = 3  # times the moves that should do, where those not needed are not made
 _FEWEST_SAMPLES = 200  # of the log
 _SHORTEST_HOLD, _LONGEST_HOLD = 0.5, 4.0  # in dead times
 _MEAN_HOLD = (_LONGEST_HOLD - _SHORTEST_HOLD) / math.log(_LONGEST_HOLD / _SHORTEST_HOLD)
@@ -36,9 +39,13 @@ _SLACK, _TUNED = 0.04, 0.5
 _LARGEST, _LARGEST_LEVEL = 0.05, 0.1  # of the span; an operator would allow no more
 _LEAST_ERRORS, _MOST_ERRORS = 1.0, 8.0  # a move, in root mean square errors
 _RINGING_SWING = 2.0  # times its first kick, to which the output of a ringing loop may build up
+_OVERSHOOT, _INTEGRAL_KICKS = 1.3, 3.0  # the same for any other loop, and of integral action
+_OF_PV_ROOM = 0.4  # up to a limit on the measurement; the rest is for overshoot and disturbances
+_USUAL, _MORE_TO_COME = (0.001, 0.999), 1.3  # quantiles of the past, and what a test may add
 _LONGEST: dict[Kind, float] = {"flow": 1800.0, "pressure": 3600.0, "analysis": 86_400.0}
 _SHIFT = 6 * 3600.0  # a test of any other loop should end within the shift in which it began
 _PACES = 8  # dead times in an integral time, or in a slow swing
+_IN_INTEGRAL_TIME, _QUICKEST = 4.0, 20.0  # dead times in a usual one, and in that of the kind
 _UNUSUAL = 4.0  # times the longest dead time of its kind
 _FEWEST_PACES, _MOST_PACES = 20, 100  # in a test
 
@@ -70,27 +77,59 @@ def _timing(
     kind, step = diagnosis.duty.kind, diagnosis.rate_needed or job.recording.sample_time
     usual, longest = HORIZONS.get(kind, 0.0), _LONGEST.get(kind, _SHIFT)
     guess = usual or own_pace
-    if study and study.determined and (study.proven or not usual):
-        guess = study.half_period
+    fitted = study.half_period if study and study.determined else None
+    if usual and (integral_time := diagnosis.measures and diagnosis.measures.integral_time):
+        # A kind's dead time is at the long end, and the other two may be far too short.
+        guess = min(usual, max(integral_time / _IN_INTEGRAL_TIME, fitted or 0.0, usual / _QUICKEST))
+    if study and fitted and (study.proven or not usual):
+        guess = fitted
     elif diagnosis.ringing_period and not diagnosis.rate_needed:
-        guess = min(guess, diagnosis.ringing_period / 3)
+        guess = min(usual or guess, diagnosis.ringing_period / 3)
     if own_pace > max(_UNUSUAL * usual, longest / _FEWEST_PACES):  # far slower than its kind
         half_life = diagnosis.measures.decay.half_life * step if diagnosis.measures else 0.0
         guess = max(own_pace, half_life / 2)
         longest = _MOST_PACES * guess
     guess = _down(max(guess, 2 * step))
-    return guess, max(longest, _FEWEST_PACES * guess * (not usual))
+    return guess, min(max(longest, _FEWEST_PACES * guess * (not usual)), job.bounds.seconds)
+
+
+def _output_limits(job: Job) -> Interval:
+    cascade = job.recording.inner_pv is not None
+    at_valve = job.settings.inner_controller if cascade else job.settings.controller
+    return at_valve.output_limits or (-math.inf, math.inf)
 
 
 def _room(job: Job, screened: Screened, current: CurrentTuning) -> float:
     """The largest offset whose kick leaves the output clear of its limits."""
-    cascade = job.recording.inner_pv is not None
-    limits = (job.settings.inner_controller if cascade else job.settings.controller).output_limits
-    if limits is None or screened.chain is None or current.controllers is None:
+    if screened.chain is None or current.controllers is None:
         return math.inf
     op = float(np.median(screened.chain[0, screened.current[-1]][-200:]))
+    room = min(min(op - low, high - op) for low, high in (_output_limits(job), job.bounds.op))
     kick = math.prod(abs(pid.kp) for pid in current.controllers)
-    return max(min(op - limits[0], limits[1] - op), 0.0) / (2 * kick or math.nan)
+    return max(room, 0.0) / (2 * kick) if kick else math.inf
+
+
+def _expected(
+    job: Job, screened: Screened, current: CurrentTuning, moves: Moves, swing: float
+) -> tuple[Interval, Interval | None]:
+    """The ranges of measurement and output: what they cover anyway, and what the moves add."""
+    used = np.concatenate([np.arange(part.start, part.stop) for part in screened.current])
+    sp, (times, offsets) = np.asarray(job.recording.sp), np.transpose(moves)
+    errors, reach = (screened.pv - sp)[used], swing * np.array([offsets.min(), offsets.max()])
+    low, high = sp[used[-1]] + _MORE_TO_COME * np.nanquantile(errors, _USUAL) + reach
+    if screened.chain is None or current.controllers is None:
+        return (float(low), float(high)), None
+    # As if the measurement did not answer, until the integral action has doubled a kick or so.
+    outer, *inner = current.controllers
+    kick = abs(outer.kp) + min(
+        abs(outer.ki) * np.diff(times).max(), _INTEGRAL_KICKS * abs(outer.kp)
+    )
+    kick += current.algorithms[0].d_weight * abs(outer.kd) / job.recording.sample_time
+    kick *= math.prod(abs(pid.kp) for pid in inner) * swing * np.ptp(offsets)
+    least, most = np.nanquantile(screened.chain[0, used], _USUAL)
+    kick += (_MORE_TO_COME - 1) * (most - least) / 2
+    least, most = np.clip([least - kick, most + kick], *_output_limits(job))
+    return (float(low), float(high)), (float(least), float(most))
 
 
 def _largest(job: Job, diagnosis: Diagnosis, measures: Measures, setpoint: float) -> float:
@@ -102,9 +141,11 @@ def _largest(job: Job, diagnosis: Diagnosis, measures: Measures, setpoint: float
 
 
 def _offsets(job: Job, setpoint: float, size: float) -> tuple[float, float]:
-    """Up and down, within the setpoint's range."""
-    low, high = job.settings.sp_limits or (-math.inf, math.inf)
-    up, down = (min(size, room) for room in (high - setpoint, setpoint - low))
+    """Up and down, within the setpoint's range, and with room for an error within the pv's."""
+    (low, high), (least, most) = job.settings.sp_limits or (-math.inf, math.inf), job.bounds.pv
+    size = min(size, job.bounds.offset)
+    up = min(size, high - setpoint, (most - setpoint) * _OF_PV_ROOM)
+    down = min(size, setpoint - low, (setpoint - least) * _OF_PV_ROOM)
     return _down(up) if up > 0 else 0.0, -_down(down) if down > 0 else 0.0
 
 
@@ -121,7 +162,7 @@ def _times(dead_time: float, count: float, longest: float) -> list[float]:
 def plan_test(
     job: Job, screened: Screened, current: CurrentTuning, diagnosis: Diagnosis, study: Study | None
 ) -> SuggestedTest | None:
-    """None where the setpoint or the valve has no room."""
+    """None where the setpoint or the valve has no room, or the time allowed is too short."""
     measures, sp, spans = diagnosis.measures, job.recording.sp, job.settings.controller
     if measures is None or sp is None or not screened.current:
         return None
@@ -145,12 +186,15 @@ def plan_test(
     if up == down:
         return None
     step = diagnosis.rate_needed or job.recording.sample_time
-    count = max(
+    count = (_SPARE if job.bounds.ends_early else 1) * max(
         _down((needed / (up - down)) ** 2),
         _FEWEST_RINGING_MOVES if rings else _FEWEST_MOVES,
         _FEWEST_SAMPLES * step / (_MEAN_HOLD * dead_time),
     )
     *starts, last, end = _times(dead_time, count, longest)
+    if end > job.bounds.seconds:
+        return None
     moves = (*zip(starts, itertools.cycle((up, down)), strict=False), (last, 0.0))
     name = hashlib.sha256(repr((job.name, moves)).encode(errors="replace")).hexdigest()
-    return SuggestedTest(id=f"t{name[:9]}", duration=end, moves=moves)
+    pv, op = _expected(job, screened, current, moves, _RINGING_SWING if rings else _OVERSHOOT)
+    return SuggestedTest(id=f"t{name[:9]}", duration=end, moves=moves, pv_range=pv, op_range=op)

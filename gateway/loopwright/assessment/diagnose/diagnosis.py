@@ -28,6 +28,7 @@ from loopwright.domain.job import Job
 from loopwright.domain.recording import Recording
 from loopwright.domain.result import Symptoms
 from loopwright.domain.thresholds import COMPRESSED, MOSTLY
+from loopwright_models.diagnose.dead_band import PlayState
 from loopwright_models.diagnose.oscillation import (
     Oscillation,
     find_oscillation,
@@ -136,10 +137,12 @@ def diagnose(
     *,
     baseline: float | None = None,
     valve_was_sound: bool = False,
+    play: PlayState | None = None,
 ) -> Diagnosis:
     """Run every test. `baseline` is the typical size of the error while the loop was good.
 
     With `valve_was_sound`, from a warm start, stiction is looked for only if the loop oscillates.
+    `play` is what reversals in this record have shown under a proven model.
     """
     recording, step = job.recording, job.recording.sample_time
     duty = duty_of(job, screened)
@@ -155,6 +158,7 @@ def diagnose(
         current.signs[-1],
         search=swings or not valve_was_sound,
         oscillating=swings,
+        play=play,
     )
     in_doubt = fault is not None and not fault.certain
     if fault := None if in_doubt else fault:

@@ -11,6 +11,7 @@ import numpy as np
 from loopwright.assessment.signals.screen import Screened
 from loopwright.domain.job import Job
 from loopwright.domain.settings import Kind, Purpose, is_tight
+from loopwright_models.arrays import Flags
 
 # The measured variable, a modifier such as the D of a differential, and a controller's letters.
 _ISA_TAG = re.compile(r"(?<![A-Z])([FPLTA])[DFQ]?[IR]{0,2}(?:C(?:A|AS|S|V)?|[IT])[-_ .]?\d")
@@ -41,6 +42,8 @@ _PERCENT_LEVELS = 15.0, 90.0
 # A follower's setpoint moves in so many of so many parts of the record. Judgement: an operator's
 # moves, and a test's, are fewer.
 _MOVING_PARTS, _PARTS = 14, 20
+_TEST_OFFSETS = 3  # of a suggested test: up, down and none
+_PH_SPAN = 14.0
 
 
 @dataclass(frozen=True)
@@ -63,11 +66,30 @@ def kind_of(name: str) -> Kind:
     return _KINDS[tags[0][1]] if tags else "other"
 
 
+def may_titrate(job: Job) -> bool:
+    """Whether the measurement may be a pH, or follow a curve as steep."""
+    is_ph = job.recording.units.pv.casefold() == "ph" or job.settings.controller.pv_span == _PH_SPAN
+    return is_ph or (job.settings.kind or kind_of(job.name)) == "analysis"
+
+
+def under_test(job: Job) -> Flags:
+    """The samples that were taken during an approved test."""
+    recording = job.recording
+    times = (recording.start or 0.0) + recording.sample_time * np.arange(recording.pv.size)
+    tested = np.zeros(times.size, dtype=np.bool_)
+    for began, ended in job.tests:
+        tested |= (began <= times) & (times <= ended + recording.sample_time)
+    return tested
+
+
 def _follows(job: Job, screened: Screened) -> bool:
     sp = job.recording.sp
     if sp is None or not screened.current:
         return False
-    moves = np.concatenate([np.diff(sp[part]) != 0 for part in screened.current])
+    routine = ~under_test(job)
+    moves = np.concatenate([(np.diff(sp[p]) != 0) & routine[p][1:] for p in screened.current])
+    if np.unique(np.concatenate([sp[part] for part in screened.current])).size == _TEST_OFFSETS:
+        return False
     return bool(sum(part.any() for part in np.array_split(moves, _PARTS)) >= _MOVING_PARTS)
 
 

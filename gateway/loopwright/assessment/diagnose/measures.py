@@ -10,10 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
-from loopwright.assessment.diagnose.duty import HORIZONS, Duty
+from loopwright.assessment.diagnose.duty import HORIZONS, Duty, under_test
 from loopwright.assessment.signals.control_error import control_error
 from loopwright.assessment.signals.current_tuning import CurrentTuning
 from loopwright.assessment.signals.screen import SHORTEST_SEGMENT, Screened, output_span
+from loopwright.domain.decision import FEWEST_JUDGED
 from loopwright.domain.job import Job
 from loopwright.domain.thresholds import SURGE_RESERVE
 from loopwright_models.arrays import Floats
@@ -123,14 +124,15 @@ class Measures:
         return max(harmless, unavoidable or 0.0)
 
 
-def _free_parts(screened: Screened) -> list[slice]:
-    """The time in automatic without long spells at a limit; all of it if little else is left."""
+def _free_parts(job: Job, screened: Screened) -> list[slice]:
+    """The time in automatic without tests and long spells at a limit, if enough else is left."""
     free = np.zeros_like(screened.automatic)
     for part in screened.current:
         free[part] = True
     for spell in runs(screened.saturated, SHORTEST_SEGMENT // 3):
         free[spell] = False
-    return runs(free, SHORTEST_SEGMENT) or screened.current
+    routine = runs(free & ~under_test(job), FEWEST_JUDGED) if job.tests else []
+    return routine or runs(free, SHORTEST_SEGMENT) or screened.current
 
 
 def _horizons(
@@ -169,7 +171,7 @@ def _excess_gain(
 def measure(job: Job, screened: Screened, current: CurrentTuning, duty: Duty) -> Measures | None:
     """None without a setpoint, or without any time in automatic."""
     recording, step = job.recording, job.recording.sample_time
-    if (sp := recording.sp) is None or not (parts := _free_parts(screened)):
+    if (sp := recording.sp) is None or not (parts := _free_parts(job, screened)):
         return None
     at_rest = None if duty.purpose == "follow" else control_error(sp, screened, parts, None)
     errors = at_rest.segments if at_rest else [(sp - screened.pv)[part] for part in parts]

@@ -19,6 +19,7 @@ from loopwright.assessment.signals.screen import Screened
 from loopwright.domain.recording import LARGEST_VALUE, Recording
 from loopwright_models.arrays import Floats
 from loopwright_models.diagnose import valve_classifier
+from loopwright_models.diagnose.dead_band import PlayState
 from loopwright_models.diagnose.stiction import (
     BAND,
     JUMP,
@@ -44,6 +45,8 @@ _CONVINCING = 3.0  # where 1 in 300 of the sound training loops is blamed, odd o
 _IF_OSCILLATING = 1.5
 # Steps clear a sound valve: none of 620 simulated ones reached log odds of 1 with them.
 _IF_STEPPED, _FEWEST_STEPS, _MOST_STEPS = 1.5, 3, 30
+# Judgement: about one faulty valve in fifteen seems to follow, and hardly any sound one is slack.
+_IF_PLAY: dict[PlayState | None, float] = {"follows": -2.0, "slack": 3.5}
 _NARROW = 0.4  # of the largest opening
 _AGAINST_POSITION = 7.0  # Judgement: slack can lie beyond the position's sensor, but seldom does
 _WITH_POSITION = 1.0  # Judgement: enough to show that the position strays by no fault of its own
@@ -120,8 +123,12 @@ def find_valve_fault(
     *,
     search: bool = True,
     oscillating: bool = False,
+    play: PlayState | None = None,
 ) -> ValveFault | None:
-    """`sign` is that of the process at the valve, if known. `search` allows the costly tests."""
+    """`sign` is that of the process at the valve, if known. `search` allows the costly tests.
+
+    `play` is what reversals in this record have shown under a proven model.
+    """
     segments = _segments(recording, screened)
     if segments and (fault := _no_response(segments[-1]) or _seized(segments[-1])):
         return fault
@@ -130,11 +137,12 @@ def find_valve_fault(
         views = list(_views(segments))
         for view in views:
             prior = max(_IF_OSCILLATING * oscillating, _IF_STEPPED * view.stepped)
+            prior = _IF_PLAY.get(play, prior)
             # Each further view is another chance to be wrong.
             fault = _examined(view, sign, math.log(len(views)) - prior)
             if fault and fault.certain:
                 return fault
-            suspected = suspected or fault
+            suspected = None if play == "follows" else suspected or fault
     travel = _travel_on_seat(recording)
     return ValveFault("no_flow", travel) if travel > _UNSEATED else suspected
 

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from loopwright.assessment.signals.segments import Segment
+from loopwright.assessment.signals.segments import RESTLESS, Segment, held
 from loopwright.assessment.signals.service import BY_HAND, TEST_LEVELS
 from loopwright.domain.result import ProofSource
 from loopwright_models.arrays import Floats, Ints
@@ -19,7 +19,6 @@ from loopwright_models.identify.spectra import Experiment
 from loopwright_models.signals import block_means, runs
 
 # All of these are judgement.
-_RESTLESS = 0.25  # of the samples, at which a master moves a setpoint; no operator or test does
 _SWITCHES = 4  # two periods of a relay
 _AFTER_A_MOVE = 3000  # samples that may still show its response; a quarter as many precede it
 _MOST_SAMPLES = 30_000  # more add to the time, and little to the proof
@@ -103,7 +102,7 @@ class Excitation:
             setpoint = None
             if stretch.source in ("setpoint", "master"):
                 asked = signals[0] if stage else stretch.segment.setpoint
-                setpoint = block_means(_held(asked), self.factor)
+                setpoint = block_means(held(asked), self.factor)
             by_hand, update = setpoint is None, self.update / self.factor
             if parts:
                 found.append(Experiment(u, y, outside, parts, setpoint, by_hand, update))
@@ -118,14 +117,6 @@ def _joined(parts: list[slice]) -> tuple[slice, ...]:
     return tuple(whole)
 
 
-def _held(values: Floats) -> Floats:
-    """With each missing value replaced by the last one before it."""
-    known = np.flatnonzero(np.isfinite(values))
-    if not known.size:
-        return np.zeros(values.size)
-    return values[known[np.maximum(np.searchsorted(known, np.arange(values.size), "right") - 1, 0)]]
-
-
 def _source(segment: Segment) -> tuple[ProofSource, Floats] | None:
     """What moved from outside, and its values."""
     op, moves = segment.opening, np.count_nonzero(np.diff(segment.opening))
@@ -135,16 +126,10 @@ def _source(segment: Segment) -> tuple[ProofSource, Floats] | None:
         stepped = segment.mode == "unknown" and moves < BY_HAND / 2
         return "output" if stepped else "switching", op
     if segment.mode == "automatic":
-        setpoint = _held(segment.setpoint)
-        return "master" if np.mean(np.diff(setpoint) != 0) > _RESTLESS else "setpoint", setpoint
-    by_hand = moves < min(BY_HAND, _RESTLESS * op.size)
+        setpoint = held(segment.setpoint)
+        return "master" if np.mean(np.diff(setpoint) != 0) > RESTLESS else "setpoint", setpoint
+    by_hand = moves < min(BY_HAND, RESTLESS * op.size)
     return ("output", op) if by_hand or not answers(op, segment.signals[2]) else None
-
-
-def has_steps(segments: list[Segment]) -> bool:
-    """Whether somebody stepped the setpoint, or moved the output in manual."""
-    signals = (each.opening if each.mode == "manual" else _held(each.setpoint) for each in segments)
-    return any(0 < np.mean(np.diff(signal) != 0) < _RESTLESS for signal in signals)
 
 
 def _stretch(segment: Segment, source: ProofSource, values: Floats) -> Stretch:

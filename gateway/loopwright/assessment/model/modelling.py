@@ -15,13 +15,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from loopwright.assessment.signals.current_tuning import CurrentTuning
-from loopwright.assessment.signals.segments import Segment, blocks_of, stage_segments
+from loopwright.assessment.signals.segments import Segment, blocks_of, has_steps, stage_segments
 from loopwright.domain.controller import ControllerSettings
 from loopwright.domain.findings import Finding
 from loopwright.domain.guards import Unproven
 from loopwright.domain.result import Interval, LocalModel, ProofSource
 from loopwright.domain.settings import AssessmentSettings
 from loopwright_models.arrays import Floats
+from loopwright_models.diagnose.dead_band import Play
 from loopwright_models.identify.candidates import Knowledge
 from loopwright_models.identify.ensemble import Ensemble, draw_ensemble, noise_correlation
 from loopwright_models.identify.estimate import fit_disturbance, identify
@@ -70,6 +71,8 @@ class Proven:
     by_opening: tuple[LocalModel, ...]
     keeps_slave: bool = False
     """The proof covers a cascade's master only, so the slave's gains must stay."""
+    play: Play | None = None
+    """The valve's, where the process at the valve is proven."""
 
 
 @dataclass(frozen=True)
@@ -183,10 +186,17 @@ class Modeller:
         )
 
     def _rule_out(
-        self, free: list[Posterior], segments: list[Segment], factor: int, others: list[Posterior]
+        self,
+        free: list[Posterior],
+        segments: list[Segment],
+        factor: int,
+        others: list[Posterior],
+        certainty: float = 1.0,
     ) -> list[bool]:
         return [
-            contradicts(free[s], stage_segments(segments, s, factor), others[s].central().process)
+            contradicts(
+                free[s], stage_segments(segments, s, factor), others[s].central().process, certainty
+            )
             for s in self.stages
         ]
 
@@ -195,7 +205,12 @@ class Modeller:
         if not share:
             return None
         times = np.concatenate([p.start + self.sample_time * np.arange(p.size) for p in segments])
-        return float(times[int(share * times.size)])
+        time = float(times[int(share * times.size)])
+        # Against a response to steps, a fit to the quiet time before them shows nothing.
+        unseen = has_steps(self.since(segments, time)) and not has_steps(
+            self.before(segments, time)
+        )
+        return None if unseen else time
 
     def since(self, segments: list[Segment], time: float | None) -> list[Segment]:
         """The data from that time on; all of them without one."""
@@ -246,8 +261,10 @@ class Modeller:
             return self._from_window(segments)
         now = self._identify(segments, factor)
         forwards = self._rule_out(now, segments, factor, earlier)
+        # Kept segments are short, and must not outvote a window that has steps of its own.
+        certainty = 0.5 if has_steps(segments) else 1.0
         if any(forwards) and any(
-            np.logical_and(forwards, self._rule_out(earlier, kept, factor, now))
+            np.logical_and(forwards, self._rule_out(earlier, kept, factor, now, certainty))
         ):
             modelled = self._from_window(segments)
             return modelled if modelled.changed_at else _changed(modelled, segments[0].start)

@@ -15,6 +15,7 @@ from scipy.ndimage import uniform_filter1d
 from loopwright.assessment.model.excitation import Excitation, Piece
 from loopwright.assessment.model.modelling import Modeller
 from loopwright.assessment.signals.segments import Segment
+from loopwright.assessment.signals.service import TEST_LEVELS
 from loopwright.domain.decision import roughly
 from loopwright.domain.findings import Finding
 from loopwright.domain.result import Interval, LocalModel, ModelSummary
@@ -63,7 +64,7 @@ class Survey:
         gain = process.sign * abs(process.at(np.r_[_STEADY])[0])
         openings = []
         for segment in segments:
-            if segment.mode == "automatic" and np.unique(segment.opening).size > _MOST_GROUPS:
+            if segment.mode == "automatic" and np.unique(segment.opening).size > TEST_LEVELS:
                 error = np.nan_to_num(segment.signals[0] - segment.signals[2])
                 lacking = error / gain if len(modeller.stages) == 1 else 0.0
                 slow = uniform_filter1d(segment.opening + lacking, min(width, segment.size))

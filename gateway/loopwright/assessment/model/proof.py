@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from loopwright.assessment.diagnose.duty import kind_of
+from loopwright.assessment.diagnose.duty import may_titrate
 from loopwright.assessment.model.excitation import Excitation, excitation_of
 from loopwright.assessment.model.modelling import NEGLIGIBLE, Modelled, Modeller, Proven
 from loopwright.assessment.model.operating_range import Survey, survey
@@ -20,6 +20,7 @@ from loopwright.assessment.signals.screen import Screened, output_span, texture_
 from loopwright.assessment.signals.segments import Segment
 from loopwright.domain.job import Job
 from loopwright.domain.thresholds import COMPRESSED, LEAST_LOG_BF, SUSPECT_SPREAD
+from loopwright_models.diagnose.dead_band import Play, Travel, play_of
 from loopwright_models.identify.candidates import Knowledge
 from loopwright_models.identify.ensemble import Ensemble
 from loopwright_models.identify.instrumental import Process
@@ -32,7 +33,7 @@ from loopwright_models.plant.transfer import TransferFunction
 _PROVEN = 12.0  # evidence on unseen data; records without any response stay below 5
 _STANDS_ALONE = 100.0  # with less, an indefinite response needs the fit to agree with it
 _WIDEST_SPREAD = 100.0  # of the ultimate gain; beyond it the prior decides, and not the data
-_STEEPER, _PH_SPAN = 5.0, 14.0  # a titration curve against a valve's, and the span of a pH
+_STEEPER = 5.0  # a titration curve against a valve's
 _UNPROVEN_SLAVE = 1.2  # times the master's process
 _RANKS = (0.01, 0.02, 0.04, 0.08, 0.15, 0.3, 0.6)  # of the doubted processes, by their margin
 # Samples in half an ultimate period. With fewer the model is coarse, and with more it is slow.
@@ -54,11 +55,13 @@ def _resampled(process: TransferFunction, ratio: float) -> TransferFunction:
 
 @dataclass(frozen=True)
 class Prover:
-    """`segments` are the window's, and `span` is the output's, over which a valve curves."""
+    """`segments` are the window's, and `span` is the output's."""
 
     modeller: Modeller
     segments: list[Segment]
     span: float
+    steepness: float
+    """Of the curves that the gain may follow, against those of valves."""
     rng: np.random.Generator
 
     def _knowledge(self, stage: int, factor: int) -> Knowledge:
@@ -120,15 +123,15 @@ class Prover:
             return replace(fitted, unproven="weak_response")
         spread = max(each.spread for each in responses)
         keeps_slave = len(responses) < len(self.modeller.stages)
+        if keeps_slave and not self._may_keep_slave(fitted, factor):
+            return replace(fitted, unproven="weak_response")
         stage, earlier = len(responses) - 1, earlier and earlier.at(factor)
-        known = self._knowledge(stage, factor)
-        seen = survey(excitation, earlier, responses[-1], stage, known, self.span, self.rng)
+        known, curving = self._knowledge(stage, factor), self.span / self.steepness
+        seen = survey(excitation, earlier, responses[-1], stage, known, curving, self.rng)
         responses[-1], spread = seen.main, max(spread, seen.main.spread)
         if max(each.unexplained for each in responses) > UNEXPLAINED:
             return replace(fitted, unproven="no_model_fits")
         modelled = fitted
-        if keeps_slave and not self._may_keep_slave(fitted, factor):
-            return replace(fitted, unproven="weak_response")
         agreed = self._bears_out(fitted, responses, excitation)
         if evidence > _STANDS_ALONE or all(each.definite for each in responses):
             if not agreed or _is_vaguer(fitted.ensemble, spread):
@@ -148,9 +151,15 @@ class Prover:
             worked=worked,
             by_opening=seen.by_opening(step),
             keeps_slave=keeps_slave,
+            play=None if keeps_slave else self._play(excitation, responses[-1]),
         )
         ensemble = _widened(modelled.ensemble, responses, seen, worked, excitation.update / factor)
         return replace(modelled, ensemble=ensemble, proven=proven, unproven=None)
+
+    def _play(self, excitation: Excitation, at_valve: Response) -> Play:
+        segments = (each.segment for each in excitation.stretches)
+        records = [Travel(s.opening, s.opening - s.signals[1], s.signals[2]) for s in segments]
+        return play_of(records, at_valve.process, excitation.factor, self.span)
 
     def _may_keep_slave(self, fitted: Modelled, factor: int) -> bool:
         """A slave that stays as it is needs only a rough model, as its loop hides the errors."""
@@ -207,14 +216,9 @@ def prove(
     span = output_span(
         modeller.at_valve, np.concatenate([each.opening for each in segments]), in_percent=False
     )
-    span /= _STEEPER if _may_titrate(job) else 1.0
-    prover = Prover(modeller, segments, span, np.random.default_rng(job.seed))
+    steepness = _STEEPER if may_titrate(job) else 1.0
+    prover = Prover(modeller, segments, span, steepness, np.random.default_rng(job.seed))
     return prover.proved(fitted, excitation, earlier)
-
-
-def _may_titrate(job: Job) -> bool:
-    is_ph = job.recording.units.pv.casefold() == "ph" or job.settings.controller.pv_span == _PH_SPAN
-    return is_ph or (job.settings.kind or kind_of(job.name)) == "analysis"
 
 
 def _is_vaguer(ensemble: Ensemble, spread: float) -> bool:

@@ -39,6 +39,7 @@ from loopwright_models.design.benchmarks import Benchmarks, benchmarks, best_con
 from loopwright_models.design.closed_loop import ClosedLoop, closed_loops
 from loopwright_models.design.robust import cost_of_range
 from loopwright_models.design.tuning import FAIR_TRAVEL_RATIO, TRAVEL_RATIO
+from loopwright_models.diagnose.dead_band import PlayState
 from loopwright_models.identify.ensemble import Ensemble
 from loopwright_models.identify.estimate import CONTESTED
 from loopwright_models.plant.approximation import ultimate
@@ -151,7 +152,28 @@ class Study:
     def settled(self) -> bool:
         """Whether a setpoint step would add little."""
         proven = self.modelled.proven
-        return self.proven and (proven is None or proven.spread < SETTLED_SPREAD)
+        if proven is None or not self.proven:
+            return self.proven
+        return proven.spread < SETTLED_SPREAD and self.valve != "untested"
+
+    @property
+    def valve(self) -> PlayState | None:
+        """What reversals in closed loop have shown. None where they need not, or cannot."""
+        play = self.modelled.proven and self.modelled.proven.play
+        if not play or self.independent:
+            return None
+        # A position shows play directly. A drum's outflow hardly ever reverses, and a loop that
+        # rings by its gains swings too widely for a little play to show or to matter.
+        excused = self.job.recording.position is not None or self.job.settings.purpose == "surge"
+        if play.state == "untested" and (excused or self.low_robustness):
+            return None
+        return play.state
+
+    @property
+    def moved_in_window(self) -> bool:
+        """Whether the proof's last move is in the recording, and not in a kept segment."""
+        proven = self.modelled.proven
+        return bool(proven and proven.times[-1] >= (self.job.recording.start or 0.0))
 
     @property
     def proven(self) -> bool:
@@ -300,7 +322,13 @@ class Study:
             found = anchored(found, self._loaded)
         found = replace(found, attainable=found.attainable * self._cost_of_range)
         factor, left_out = self.modelled.factor, self.ensemble.left_out
-        return indices_of(found, self.error, factor, left_out, exact=self._loaded is not None)
+        indices = indices_of(found, self.error, factor, left_out, exact=self._loaded is not None)
+        if self.modelled.proven and not self.modelled.proven.by_opening:
+            # Only one opening was tested, so the range may cost nothing.
+            low, high = indices.attainable.interval
+            wider = replace(indices.attainable, interval=(low / self._cost_of_range, high))
+            return replace(indices, attainable=wider)
+        return indices
 
     def index_fields(self) -> dict[str, Any]:
         """The result's fields for those indices that are known well enough."""

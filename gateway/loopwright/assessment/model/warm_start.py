@@ -12,11 +12,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from loopwright.assessment.model.excitation import has_steps
 from loopwright.assessment.model.modelling import Modelled, enough
 from loopwright.assessment.signals.current_tuning import CurrentTuning
 from loopwright.assessment.signals.screen import Screened
-from loopwright.assessment.signals.segments import Segment, stage_segments
+from loopwright.assessment.signals.segments import Segment, has_steps, stage_segments
 from loopwright.domain.job import Job
 from loopwright.domain.thresholds import SETTLED_SPREAD
 from loopwright_models.cache import Cache
@@ -114,8 +113,9 @@ def _has_news(warm: WarmStart, segments: list[Segment], step: float) -> bool:
     if proven and fresh:
         low, high = proven.worked
         opening = float(np.median(np.concatenate([each.opening for each in fresh])))
+        untested = proven.play is not None and proven.play.state == "untested"
         return abs(opening - (low + high) / 2) > (high - low) / 2 + fresh[-1].opening.std() or (
-            proven.spread > SETTLED_SPREAD and has_steps(fresh)
+            (proven.spread > SETTLED_SPREAD or untested) and has_steps(fresh)
         )
     return has_steps(fresh)
 

@@ -24,6 +24,7 @@ _BLOCK = 10_000  # a longer record is cut into these, and the liveliest are used
 _INFORMATIVE_MOVE = 2.0
 # Of the samples, at which the output moves. Judgement: a step test moves it far less often.
 _CONTROLLED_SHARE = 0.1
+RESTLESS = 0.25  # of the samples, at which a master moves a setpoint; no operator or test does
 
 
 Mode = Literal["automatic", "manual", "unknown"]
@@ -60,6 +61,20 @@ class Segment:
     def size(self) -> int:
         """The number of samples."""
         return int(self.signals.shape[1])
+
+
+def held(values: Floats) -> Floats:
+    """With each missing value replaced by the last one before it."""
+    known = np.flatnonzero(np.isfinite(values))
+    if not known.size:
+        return np.zeros(values.size)
+    return values[known[np.maximum(np.searchsorted(known, np.arange(values.size), "right") - 1, 0)]]
+
+
+def has_steps(segments: list[Segment]) -> bool:
+    """Whether somebody stepped the setpoint, or moved the output in manual."""
+    signals = (each.opening if each.mode == "manual" else held(each.setpoint) for each in segments)
+    return any(0 < np.mean(np.diff(signal) != 0) < RESTLESS for signal in signals)
 
 
 def _signals(recording: Recording, screened: Screened) -> Floats | None:
@@ -154,7 +169,7 @@ def deliberate_moves(
         signal = recording.op if manual else recording.sp
         if signal is not None:
             values = signal[part]
-            seldom = proven and np.mean(np.diff(values) != 0) < _CONTROLLED_SHARE
+            seldom = proven and np.mean(np.diff(values) != 0) < RESTLESS
             earlier = values[np.maximum(np.arange(values.size) - span, 0)]
             moved[part] = np.abs(values - earlier) > (
                 0.0 if manual or seldom else _INFORMATIVE_MOVE * noise
