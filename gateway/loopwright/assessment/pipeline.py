@@ -118,7 +118,7 @@ def _assess(job: Job, cascade: bool) -> Outcome:
         error,
         baseline=memory.baseline,
         valve_was_sound=was_sound,
-        play=study.valve if study and study.moved_in_window else None,
+        play=study.valve if study else None,
     )
     duty, measures = diagnosis.duty, diagnosis.measures
     trusted = study if study and is_trusted(study, diagnosis) else None

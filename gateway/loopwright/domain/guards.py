@@ -35,7 +35,7 @@ class Facts:
     """No PID law explains the output, from which the model was identified."""
     valve_in_doubt: bool = False
     valve_untested: bool = False
-    """The output's reversals have neither shown harmful play nor ruled it out."""
+    """In place of that doubt: the signs are faint, and the output's reversals have not told."""
 
     unproven: Unproven | None = None
     oscillating: bool = False
@@ -111,16 +111,16 @@ _ROWS = (
         lambda facts: facts.unproven == "no_model_fits",
     ),
     Guard(
-        "doubtful_valve",
-        "the valve may have slack; check it first",
-        "A model that is fitted through slack has too little gain and too much lag.",
-        lambda facts: facts.valve_in_doubt,
-    ),
-    Guard(
         "untested_valve",
         "the moves so far have not shown that the valve follows when the output reverses",
         "Slack can hide in routine data, and then no gains can mend the loop.",
         lambda facts: facts.valve_untested,
+    ),
+    Guard(
+        "doubtful_valve",
+        "the valve may have slack; check it first",
+        "A model that is fitted through slack has too little gain and too much lag.",
+        lambda facts: facts.valve_in_doubt,
     ),
     Guard(
         "unexplained_oscillation",

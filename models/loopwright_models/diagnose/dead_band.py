@@ -28,8 +28,10 @@ _REACHES = np.array(
 )  # of the filter that makes the disturbance white
 _PART = 250  # samples with one gain
 _MEMORY = 6  # the filter reaches over this part of a record at the most
+_GAINS = 0.4, 5.0  # of a part, over the process's. With none, a quiet part could be fitted any way
 _PASSES = 4  # between the gains and that filter
-_RULED_OUT = 8.0  # less evidence than the best; no model is exact, so this is well beyond chance
+# Less evidence than the best. No model is exact, so both are well beyond what chance gives.
+_RULED_OUT, _DECISIVE = 8.0, 16.0
 
 
 class Travel(NamedTuple):
@@ -63,7 +65,7 @@ class Play(NamedTuple):
     def state(self) -> PlayState:
         """A valve that `follows` has no play to speak of. `slight` play is shown, but is small."""
         # Where a stem that never moves fits best, the model is at fault and not the valve.
-        if abs(harmful := self._lead(_HARMFUL)) <= _RULED_OUT or self.interval is None:
+        if abs(harmful := self._lead(_HARMFUL)) <= _DECISIVE or self.interval is None:
             return "untested"
         if harmful > 0:
             return "slack"
@@ -96,8 +98,8 @@ def _misfits(responses: Floats, y: Floats) -> Floats:
         law = np.linalg.solve(past, left[:, 1:, :1])
         white = np.concatenate([np.ones((len(law), 1, 1)), -law], axis=1)[:, None]
         whole, shared, moved = (white.mT @ each @ white for each in (yy, xy, xx))
-        gains = np.maximum(shared, 0.0) / (moved + 1e-300)  # the wrong sign explains nothing
-    squares = np.maximum(whole - gains * shared, 1e-9 * whole + 1e-300)
+        gains = np.clip(shared / (moved + 1e-300), *_GAINS)
+    squares = np.maximum(whole - 2 * gains * shared + gains**2 * moved, 1e-9 * whole + 1e-300)
     return np.asarray(length / 2 * np.log(squares).sum(axis=(1, 2, 3)))
 
 

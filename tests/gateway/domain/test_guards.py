@@ -20,6 +20,7 @@ CASES = {
     "unexcited": ({"unproven": "unexcited"}, {"unproven": None}),
     "weak_response": ({"unproven": "weak_response"}, {"unproven": None}),
     "no_model_fits": ({"unproven": "no_model_fits"}, {"unproven": None}),
+    "untested_valve": ({"valve_untested": True}, {"valve_untested": False}),
     "doubtful_valve": ({"valve_in_doubt": True}, {"valve_in_doubt": False}),
     "unexplained_oscillation": ({"oscillating": True, "spread": 3.1}, {"spread": 2.9}),
     "fails_replay": ({"replayed": 1.2}, {"replayed": 1.05}),

@@ -38,7 +38,7 @@ from loopwright_models.search.evaluator import Structure
 WORTHWHILE = 0.85  # of the objective
 _WORTH_DERIVATIVE = 0.8  # of the best PI controller's objective, or of its least variance
 _MORE_TRAVEL = 2.0  # times the current valve travel, which is a fair cost of it too
-_TOLERABLE_VARIANCE = 1.03
+_TOLERABLE_VARIANCE, _TOLERABLE_IAE = 1.03, 1.15
 _SURE = 0.9  # the quantile over the posterior samples that must still show a gain
 # Hysteresis on those ratios. Judgement: without it an offer would come and go with the noise.
 _OFFERED_OBJECTIVE, _OFFERED_VARIANCE = 0.05, 0.02
@@ -191,7 +191,9 @@ class Adviser:
         better = np.median(change.objective) < needed and _sure(change.objective) < 1
         tolerable = _TOLERABLE_VARIANCE + _OFFERED_VARIANCE * offered
         quiet = _sure(change.variance) < tolerable or weight < BALANCED
-        return f"These gains should {self._effects(gains)}." if better and quiet else None
+        # Real loads drift more than a fitted disturbance does, and then integral action decides.
+        holds = not self.at_valve or np.median(change.iae) < _TOLERABLE_IAE
+        return f"These gains should {self._effects(gains)}." if better and quiet and holds else None
 
     def _choose(
         self, tuner: RobustTuner, target: float | None, worth: float, earlier: Offer | None

@@ -90,7 +90,9 @@ def _timing(
         guess = max(own_pace, half_life / 2)
         longest = _MOST_PACES * guess
     guess = _down(max(guess, 2 * step))
-    return guess, min(max(longest, _FEWEST_PACES * guess * (not usual)), job.bounds.seconds)
+    if math.isfinite(job.bounds.seconds):
+        return guess, job.bounds.seconds
+    return guess, max(longest, _FEWEST_PACES * guess * (not usual))
 
 
 def _output_limits(job: Job) -> Interval:
@@ -137,13 +139,14 @@ def _largest(job: Job, diagnosis: Diagnosis, measures: Measures, setpoint: float
     largest = max(_LARGEST * abs(setpoint), 2 * measures.rms)
     if span := settings.controller.pv_span:
         largest = (_LARGEST_LEVEL if level else _LARGEST) * span
+    if math.isfinite(job.bounds.offset):  # an engineer's limit may be wider than the usual one
+        largest = job.bounds.offset
     return min(largest, settings.tolerance or math.inf, _MOST_ERRORS * measures.rms)
 
 
 def _offsets(job: Job, setpoint: float, size: float) -> tuple[float, float]:
     """Up and down, within the setpoint's range, and with room for an error within the pv's."""
     (low, high), (least, most) = job.settings.sp_limits or (-math.inf, math.inf), job.bounds.pv
-    size = min(size, job.bounds.offset)
     up = min(size, high - setpoint, (most - setpoint) * _OF_PV_ROOM)
     down = min(size, setpoint - low, (setpoint - least) * _OF_PV_ROOM)
     return _down(up) if up > 0 else 0.0, -_down(down) if down > 0 else 0.0

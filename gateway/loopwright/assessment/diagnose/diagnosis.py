@@ -142,7 +142,7 @@ def diagnose(
     """Run every test. `baseline` is the typical size of the error while the loop was good.
 
     With `valve_was_sound`, from a warm start, stiction is looked for only if the loop oscillates.
-    `play` is what reversals in this record have shown under a proven model.
+    `play` is what the valve's reversals have shown under a proven model.
     """
     recording, step = job.recording, job.recording.sample_time
     duty = duty_of(job, screened)

@@ -47,6 +47,8 @@ _IF_OSCILLATING = 1.5
 _IF_STEPPED, _FEWEST_STEPS, _MOST_STEPS = 1.5, 3, 30
 # Judgement: about one faulty valve in fifteen seems to follow, and hardly any sound one is slack.
 _IF_PLAY: dict[PlayState | None, float] = {"follows": -2.0, "slack": 3.5}
+# Where a valve is in doubt. One that has passed no test of its reversals needs odds of 20 to 1.
+_DOUBT: dict[PlayState | None, float] = {"follows": math.inf, "untested": -3.0, "slack": -math.inf}
 _NARROW = 0.4  # of the largest opening
 _AGAINST_POSITION = 7.0  # Judgement: slack can lie beyond the position's sensor, but seldom does
 _WITH_POSITION = 1.0  # Judgement: enough to show that the position strays by no fault of its own
@@ -127,7 +129,7 @@ def find_valve_fault(
 ) -> ValveFault | None:
     """`sign` is that of the process at the valve, if known. `search` allows the costly tests.
 
-    `play` is what reversals in this record have shown under a proven model.
+    `play` is what its reversals have shown under a proven model.
     """
     segments = _segments(recording, screened)
     if segments and (fault := _no_response(segments[-1]) or _seized(segments[-1])):
@@ -139,10 +141,10 @@ def find_valve_fault(
             prior = max(_IF_OSCILLATING * oscillating, _IF_STEPPED * view.stepped)
             prior = _IF_PLAY.get(play, prior)
             # Each further view is another chance to be wrong.
-            fault = _examined(view, sign, math.log(len(views)) - prior)
+            fault = _examined(view, sign, math.log(len(views)) - prior, _DOUBT.get(play, 0.0))
             if fault and fault.certain:
                 return fault
-            suspected = None if play == "follows" else suspected or fault
+            suspected = suspected or fault
     travel = _travel_on_seat(recording)
     return ValveFault("no_flow", travel) if travel > _UNSEATED else suspected
 
@@ -213,7 +215,9 @@ def _weights() -> valve_classifier.Weights:
         return dict(file)
 
 
-def _examined(view: _Segment, sign: float | None, caution: float) -> ValveFault | None:
+def _examined(
+    view: _Segment, sign: float | None, caution: float, doubt: float
+) -> ValveFault | None:
     """The position decides where it can, and else says how much the measurement must show."""
     seen, shown = Tracking(None, "unclear"), None
     if view.position is not None and np.ptp(view.position):
@@ -235,7 +239,7 @@ def _examined(view: _Segment, sign: float | None, caution: float) -> ValveFault 
     scores = valve_classifier.scores(_weights(), described.figures)
     needed = {"follows": _AGAINST_POSITION, "unclear": _CONVINCING}.get(seen.state, _WITH_POSITION)
     if not (evidence := valve_classifier.evidence(described, scores)) > needed + caution:
-        in_doubt = seen.state != "follows" and evidence > 0
+        in_doubt = seen.state != "follows" and evidence > doubt
         return shown or (ValveFault("stiction", 0.0, certain=False) if in_doubt else None)
     valve = valve_classifier.likeliest_valve(described, scores, view.op)
     by_position = seen.state in ("strays", "exactly")

@@ -26,6 +26,7 @@ from loopwright_models.diagnose.dead_band import Play
 from loopwright_models.identify.candidates import Knowledge
 from loopwright_models.identify.ensemble import Ensemble, draw_ensemble, noise_correlation
 from loopwright_models.identify.estimate import fit_disturbance, identify
+from loopwright_models.identify.instrumental import Process
 from loopwright_models.identify.posterior import Posterior
 from loopwright_models.identify.validity import ValidityCheck, change_point, contradicts
 from loopwright_models.plant.model import Model, under_faster_scan
@@ -71,6 +72,8 @@ class Proven:
     by_opening: tuple[LocalModel, ...]
     keeps_slave: bool = False
     """The proof covers a cascade's master only, so the slave's gains must stay."""
+    plausible: tuple[Process, ...] = ()
+    """Some of the outer stage's processes that the response leaves open."""
     play: Play | None = None
     """The valve's, where the process at the valve is proven."""
 

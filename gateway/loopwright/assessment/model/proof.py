@@ -22,7 +22,7 @@ from loopwright.domain.job import Job
 from loopwright.domain.thresholds import COMPRESSED, LEAST_LOG_BF, SUSPECT_SPREAD
 from loopwright_models.diagnose.dead_band import Play, Travel, play_of
 from loopwright_models.identify.candidates import Knowledge
-from loopwright_models.identify.ensemble import Ensemble
+from loopwright_models.identify.ensemble import POSTERIOR_SAMPLES, Ensemble
 from loopwright_models.identify.instrumental import Process
 from loopwright_models.identify.response import UNEXPLAINED, Response, pilot_of, response_of
 from loopwright_models.plant.approximation import fopdt_approximation, ultimate
@@ -151,6 +151,7 @@ class Prover:
             worked=worked,
             by_opening=seen.by_opening(step),
             keeps_slave=keeps_slave,
+            plausible=tuple(responses[0].plausible.processes[:POSTERIOR_SAMPLES]),
             play=None if keeps_slave else self._play(excitation, responses[-1]),
         )
         ensemble = _widened(modelled.ensemble, responses, seen, worked, excitation.update / factor)

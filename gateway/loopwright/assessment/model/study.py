@@ -158,22 +158,16 @@ class Study:
 
     @property
     def valve(self) -> PlayState | None:
-        """What reversals in closed loop have shown. None where they need not, or cannot."""
-        play = self.modelled.proven and self.modelled.proven.play
-        if not play or self.independent:
-            return None
-        # A position shows play directly. A drum's outflow hardly ever reverses, and a loop that
-        # rings by its gains swings too widely for a little play to show or to matter.
-        excused = self.job.recording.position is not None or self.job.settings.purpose == "surge"
-        if play.state == "untested" and (excused or self.low_robustness):
-            return None
-        return play.state
-
-    @property
-    def moved_in_window(self) -> bool:
-        """Whether the proof's last move is in the recording, and not in a kept segment."""
+        """What reversals in closed loop have shown. None where that says nothing of it now."""
         proven = self.modelled.proven
-        return bool(proven and proven.times[-1] >= (self.job.recording.start or 0.0))
+        if not (proven and proven.play) or self.independent:
+            return None
+        if proven.play.state == "follows" and proven.times[-1] < (self.job.recording.start or 0.0):
+            return None  # it may have begun to stick since
+        # A drum's outflow hardly ever reverses, and a loop that rings by its gains swings too
+        # widely for a little play to show or to matter.
+        excused = self.job.settings.purpose == "surge" or self.low_robustness
+        return None if proven.play.state == "untested" and excused else proven.play.state
 
     @property
     def proven(self) -> bool:
@@ -364,8 +358,9 @@ class Study:
             ]
             model = replace(model, outer=stages[0], inner=model.inner and stages[-1])
         terms = model, self.ensemble.posterior_samples, loaded, self.job.recording.sample_time
-        summary = self.cache.answer("summary", partial(model_summary, *terms))
         proven = self.modelled.proven
+        responded = proven.plausible if proven else ()
+        summary = self.cache.answer("summary", partial(model_summary, *terms, responded))
         return summary.model_copy(update={"by_opening": proven.by_opening}) if proven else summary
 
     @cached_property

@@ -23,6 +23,7 @@ from loopwright.domain.result import (
 from loopwright_models.control.forms import ControllerForm
 from loopwright_models.control.pid import Controllers, Pid, to_k_gains
 from loopwright_models.design.closed_loop import Figures, switching_rule
+from loopwright_models.identify.instrumental import Process
 from loopwright_models.plant.approximation import fopdt_approximation
 from loopwright_models.plant.model import Model, Stage
 
@@ -83,29 +84,44 @@ def _stage(stage: Stage, sample_time: float, hidden_delay: float) -> dict[str, A
     }
 
 
-def _interval(values: list[float]) -> Interval | None:
-    if not values:
+def _interval(fitted: list[float], responded: list[float]) -> Interval | None:
+    """The fit's, widened to the response's, as the fit trusts the form of its disturbance."""
+    if not fitted:
         return None
-    low, high = (float(v) for v in np.quantile(values, [0.05, 0.95], method="closest_observation"))
+    groups = filter(None, (fitted, list(filter(math.isfinite, responded))))
+    ends = [np.quantile(each, [0.05, 0.95], method="closest_observation") for each in groups]
+    low, high = float(np.min(ends)), float(np.max(ends))
     return (low, high) if math.isfinite(low + high) else None
 
 
 def model_summary(
-    model: Model, posterior_samples: Sequence[Model], loaded: bool, recording_step: float
+    model: Model,
+    posterior_samples: Sequence[Model],
+    loaded: bool,
+    recording_step: float,
+    responded: Sequence[Process] = (),
 ) -> ModelSummary:
-    """The model, with intervals for its outer stage where it was identified."""
+    """The model, with intervals for its outer stage where it was identified.
+
+    `responded` are the processes of that stage which its response to an outside signal leaves open.
+    """
     # Averaged samples hide the delay that holding them so long would add.
     hidden = 0.0 if loaded else (model.sample_time - recording_step) / 2
     sampled = () if loaded else posterior_samples
     fopdts = [fopdt_approximation(m.outer.process, m.sample_time) for m in sampled]
+    others = [fopdt_approximation(p.transfer_function(), model.sample_time) for p in responded]
+
+    def interval(field: str, added: float = 0.0) -> Interval | None:
+        return _interval(*([getattr(x, field) + added for x in each] for each in (fopdts, others)))
+
     return ModelSummary(
         **_stage(model.outer, model.sample_time, hidden),
         source="loaded" if loaded else "identified",
         sample_time=model.sample_time,
         inner=model.inner and StageSummary(**_stage(model.inner, model.sample_time, hidden)),
         correlation=model.correlation if model.inner else None,
-        gain_interval=_interval([each.gain for each in fopdts]),
-        time_constant_interval=_interval([each.time_constant for each in fopdts]),
-        slope_interval=_interval([each.slope for each in fopdts]),
-        dead_time_interval=_interval([each.dead_time + hidden for each in fopdts]),
+        gain_interval=interval("gain"),
+        time_constant_interval=interval("time_constant"),
+        slope_interval=interval("slope"),
+        dead_time_interval=interval("dead_time", hidden),
     )
