@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from loopwright.config.console import ConsoleSettings, Label, Unit
+from loopwright.config.setpoint_test import SetpointTestSettings
 from loopwright.config.supervision import (
     Address,
     AlarmSettings,
@@ -133,11 +134,13 @@ class LoopSettings(AssessmentSettings):
     clock: Literal["source", "arrival"] = "source"
     model: ConfigPath | None = None
     write_back: bool = False
+    allow_test: bool = False
     tags: Tags
     result_tags: dict[str, Address] = Field(default_factory=dict)
     no_value: float | None = None
     alarm: AlarmSettings = AlarmSettings()
     retuning: RetuningSettings = RetuningSettings()
+    testing: SetpointTestSettings = SetpointTestSettings()
     handshake: HandshakeTags | None = None
 
     @property
@@ -190,6 +193,7 @@ class LoopSettings(AssessmentSettings):
         tags |= {f"retuning.carry[{n}]": at for n, at in enumerate(retuning.carry.values())}
         shown = retuning.read_back_tags.values()
         tags |= {f"retuning.read_back_tags[{n}]": at for n, at in enumerate(shown)}
+        tags["testing.permissive"] = self.testing.permissive
         if self.handshake:
             for key in ("request", "offer", "user", "weight"):
                 tags[f"handshake.{key}"] = getattr(self.handshake, key)
@@ -208,6 +212,23 @@ class LoopSettings(AssessmentSettings):
             | {f"retuning.commit[{n}]": at for n, at in enumerate(retuning.commit)}
             | {f"retuning.carry[{n}]": at for n, at in enumerate(retuning.carry)}
         )
+
+    @property
+    def test_tags(self) -> dict[str, str]:
+        """The one tag that a setpoint test writes, by its key."""
+        key = "testing.bias_tag" if self.testing.bias_tag else "testing.setpoint_tag"
+        return {key: self.testing.tag} if self.allow_test and self.testing.tag else {}
+
+    @property
+    def test_shown_at(self) -> str | None:
+        """The tag from which a test's moves are read back."""
+        testing = self.testing
+        return testing.tag and (testing.read_back_tag or testing.bias_tag or self.tags.sp)
+
+    @property
+    def may_write(self) -> bool:
+        """Whether an operator can approve anything that is written to its controller."""
+        return self.write_back or self.allow_test
 
     @property
     def report_tags(self) -> dict[str, str]:
@@ -239,6 +260,13 @@ class LoopSettings(AssessmentSettings):
             raise ValueError(
                 "write_back needs tags for the gains, and tags.sp to judge a change by; add them"
             )
+        if self.allow_test and not self.testing.tag:
+            raise ValueError(
+                "allow_test needs a tag for the moves; add testing.bias_tag, which is the safer "
+                "way, or testing.setpoint_tag"
+            )
+        if self.allow_test and not (self.tags.sp and self.tags.op):
+            raise ValueError("allow_test needs tags.sp and tags.op to watch a test by; add them")
         if (own := self.retuning.write_tags) and own.keys() != self.gain_tags.keys():
             raise ValueError(
                 "retuning.write_tags needs an address for each gain tag and no other: "
@@ -285,6 +313,7 @@ class ConfigFile(Settings):
     workers: WorkerSettings = WorkerSettings()
     state: StateSettings = StateSettings()
     heartbeat: float = Field(default=5.0, ge=0.1, le=3600)
+    tests_per_area: int = Field(default=1, ge=1, le=MAX_LOOPS)
     templates: dict[str, dict[str, Any]] = Field(default_factory=dict, max_length=1000)
     loops: list[dict[str, Any]] = Field(default_factory=list, max_length=MAX_LOOPS)
     loop_lists: list[ListSettings] = Field(default_factory=list, max_length=100)

@@ -20,10 +20,10 @@ class CommandSpec:
     """The least role that may give it."""
     handshake: int | None
     """Its number in a control system's handshake; None for a command that needs free text."""
-    machine: Literal["alarms", "retuning"]
+    machine: Literal["alarms", "retuning", "testing"]
     """The state machine whose method `on_<action>` carries it out."""
     writes: bool = False
-    """Whether it leads to a write to the controller."""
+    """Whether it leads to a write to the controller, other than the end of a test."""
     needs_write_back: bool = False
 
 
@@ -97,6 +97,23 @@ _SPECS = (
         handshake=8,
         machine="retuning",
         needs_write_back=True,
+    ),
+    CommandSpec(
+        action="test",
+        summary="Have the suggested setpoint test run.",
+        arguments=("id", "comment"),
+        role="operator",
+        handshake=9,
+        machine="testing",
+        writes=True,
+    ),
+    CommandSpec(
+        action="abort",
+        summary="End a setpoint test, and have its offset taken out.",
+        arguments=("comment",),
+        role="operator",
+        handshake=10,
+        machine="testing",
     ),
     CommandSpec(
         action="comment",

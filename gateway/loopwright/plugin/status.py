@@ -1,10 +1,11 @@
-"""A loop's status is what outputs show besides its result: alarms, retuning and the last answer."""
+"""A loop's status is what outputs show besides its result: alarms, retuning, tests and answers."""
 
 from datetime import datetime
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
+from loopwright.domain.result import SuggestedTest
 from loopwright.domain.tags import TagValue
 from loopwright.plugin.desk import AlarmName, Answer
 
@@ -12,6 +13,7 @@ AlarmState = Literal[
     "normal", "unacknowledged", "acknowledged", "returned", "shelved", "suppressed", "disabled"
 ]
 RetuneState = Literal["off", "idle", "offered", "writing", "probation", "restoring"]
+SetpointTestState = Literal["off", "by_hand", "idle", "ready", "running", "restoring"]
 ALARM_TAGS: dict[AlarmName, str] = {
     "degraded": "alarm",
     "data": "data_alarm",
@@ -79,17 +81,48 @@ class RetuneStatus(_Part):
     interlock_reason: str = ""
 
 
+class SetpointTestStatus(_Part):
+    """The test that is under way; between tests, the plan that is suggested now.
+
+    Times are seconds of the plant's clock, and offsets are in the measurement's units.
+    """
+
+    state: SetpointTestState = "off"
+    reason: str = "The agent runs no tests on this loop: allow_test is not set."
+    id: str = ""
+    number: int = 0
+    """The id as a number, for controllers without text."""
+    plan: SuggestedTest | None = None
+    started: datetime | None = None
+    elapsed: float | None = None
+    progress: float | None = None
+    moves_made: int = 0
+    offset: float = 0.0
+    setpoint: float | None = None
+    """What the offsets are added to."""
+    user: str = ""
+    """Who approved it."""
+    outcome: str = ""
+    """The code of how the last test ended."""
+    outcome_reason: str = ""
+    interlock: str = ""
+    """The code of what bars the start of a test just now; empty if nothing does."""
+    interlock_reason: str = ""
+
+
 class Status(_Part):
     """The set of its tags never changes while the agent runs."""
 
     alarms: tuple[AlarmStatus, ...] = tuple(AlarmStatus(name=name) for name in ALARM_TAGS)
     retune: RetuneStatus = RetuneStatus()
     reply: Answer | None = None
+    test: SetpointTestStatus = SetpointTestStatus()
 
     def documents(self) -> dict[str, str]:
         """Each part as JSON, by its tag name."""
         return {ALARM_TAGS[alarm.name]: alarm.model_dump_json() for alarm in self.alarms} | {
             "retune": self.retune.model_dump_json(exclude={"pair_roles"}),
+            "test": self.test.model_dump_json(),
             "reply": self.reply.model_dump_json() if self.reply else "",
         }
 
@@ -101,7 +134,7 @@ class Status(_Part):
             tags[f"{name}_active"] = float(alarm.active), "1 while it calls for attention"
             tags[f"{name}_state"] = alarm.state, "Its state after ISA-18.2"
             tags[f"{name}_message"] = alarm.message, "Why it was last raised"
-        retune, reply = self.retune, self.reply
+        retune, test, reply = self.retune, self.test, self.reply
         verdict = "" if reply is None else "accepted" if reply.accepted else "refused"
         tags |= {
             "retune_state": (retune.state, "off, idle, offered, writing, probation or restoring"),
@@ -117,6 +150,14 @@ class Status(_Part):
             "improvement": (retune.improvement, "1 - variance_after / variance_before"),
             "command_result": (verdict, "Whether the last command was accepted or refused"),
             "command_reason": (reply.reason if reply else "", "Why"),
+            "test_state": (test.state, "off, by_hand, idle, ready, running or restoring"),
+            "test_reason": (test.reason, "What the setpoint test is doing, or what it would do"),
+            "test_id": (test.id, "The test that is under way, or that may be approved now"),
+            "test_number": (float(test.number), "The same as a number; 0 for none"),
+            "test_progress": (test.progress, "From 0 to 1"),
+            "test_offset": (test.offset, "What the test adds to the setpoint just now"),
+            "test_outcome": (test.outcome, "How the last test ended"),
+            "test_interlock": (test.interlock, "What bars a test just now; empty if nothing"),
         }
         if retune.pair_roles:
             pair = retune.pair.model_dump() if retune.pair else {}

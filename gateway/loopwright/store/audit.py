@@ -55,6 +55,7 @@ def changes_of_gains(database: sqlite3.Connection, loop: str, since: float) -> l
     rows = database.execute(
         "SELECT number, content FROM audit WHERE loop = ? AND +time >= ? "
         "AND json_extract(content, '$.outcome') = 'written' "
+        "AND json_extract(content, '$.kind') = 'retune' "
         "AND json_extract(content, '$.action') != 'switch' ORDER BY number DESC LIMIT ?",
         (loop, since, PAGE),
     )

@@ -10,10 +10,11 @@ from loopwright.domain.decision import WITHHELD
 from loopwright.domain.job import Outcome
 from loopwright.domain.plots import FrontPoint
 from loopwright.plugin import now
-from loopwright.plugin.status import RetuneStatus
+from loopwright.plugin.status import RetuneStatus, SetpointTestStatus
 from loopwright.retune import previews
 from loopwright.retune.record import Values, same
 from loopwright.sampling.window import Snapshot
+from loopwright.setpoint_test.preview import Preview
 from loopwright.workers.pool import Pool
 
 RECENT = 30  # assessments in the overview's trend
@@ -92,6 +93,16 @@ class LoopView:
     def retune(self) -> RetuneStatus:
         """The state of retuning now, which may be newer than the report's."""
         return self._supervisor.status().retune
+
+    @property
+    def test(self) -> SetpointTestStatus:
+        """The state of the setpoint test now, which may be newer than the report's."""
+        return self._supervisor.status().test
+
+    @property
+    def test_preview(self) -> Preview | None:
+        """What `test` would do."""
+        return None
 
     @property
     def note(self) -> str:
