@@ -30,13 +30,14 @@ def demo(
         list[str] | None, typer.Option(help="Only this loop, such as TIC-101. May be repeated.")
     ] = None,
 ) -> None:
-    """Watch the agent assess and retune a simulated plant over OPC UA."""
+    """Watch the agent assess, test and retune a simulated plant over OPC UA."""
     if seconds is not None and not 0 < seconds < 1e9:
         raise InputError("--seconds must be a finite number above 0")
     if not 1 <= speed <= _MAX_SPEED:
         raise InputError(f"--speed must be from 1 to {_MAX_SPEED}")
-    from loopwright.demo.plant import UNITS, Plant
+    from loopwright.demo.plant import Plant
     from loopwright.demo.session import run_demo
+    from loopwright.demo.units import UNITS
 
     names = [unit.name for unit in UNITS]
     if not set(loop or ()) <= set(names):

@@ -1,19 +1,18 @@
-"""The demo's plant: five simulated loops that run faster than real time behind a server's tags.
-
-The first two processes are those of Zhang et al., arXiv:2108.00184. The others are made up.
-"""
+"""The demo's plant: simulated loops that run faster than real time behind a server's tags."""
 
 import asyncio
 import time
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
 from typing import NoReturn, Protocol
 
 from loopwright.demo.loop import SimulatedLoop
-from loopwright_models.plant.model import Model, Stage
-from loopwright_models.plant.transfer import TransferFunction
+from loopwright.demo.physical import PhysicalLoop
+from loopwright.demo.units import UNITS, AnyUnit, PhysicalUnit, Unit
 
 NAMESPACE = "urn:loopwright:demo"
+WATCHDOG = 10.0
+"""Real seconds without a heartbeat, after which the control system zeroes a bias."""
+_MEMBERS = {"proportional": "GAIN", "integral": "TI", "derivative": "TD"}
 _DRIFT_START, _DRIFT_END = 8 * 3600.0, 9 * 3600.0  # seconds of plant time
 _SAMPLES_BETWEEN_STEPS = 250
 _LARGEST_SETTING = 1e6  # a client's larger write is ignored, to keep the simulation finite
@@ -21,47 +20,7 @@ _TICK = 0.05  # seconds
 _LONGEST_STRIDE = 0.25
 """Seconds that one tick may make up. On a busy machine the plant runs slower instead."""
 
-
-@dataclass(frozen=True)
-class Unit:
-    """A loop of the simulated plant. `step` is the size of its regular setpoint moves."""
-
-    name: str
-    description: str
-    model: Model
-    gains: tuple[float, float, float]
-    step: float
-    area: str
-    pv_unit: str = "°C"
-    final_effect: float = 1.0
-    """What is left of the valve's effect once the loop has drifted."""
-    stiction: float = 0.0
-    """How far the output must pull before the valve slips."""
-
-
-def _lag(gain: float, pole: float, delay: int = 0) -> TransferFunction:
-    return TransferFunction((gain,), (1.0, -pole), delay)
-
-
-AIR_HEATER = Model(
-    10.0, Stage(_lag(0.0413, 0.8952, 4), TransferFunction((0.2,), (1.0, -1.8952, 0.8952)), 1e-5)
-)
-IMMERSION = Model(
-    6.0,
-    Stage(_lag(0.04292, 0.9575, 7), _lag(1.0, 0.9575), 5e-4),
-    Stage(_lag(-0.5314, 0.6023, 3), _lag(1.0, 0.6023), 5e-3),
-    correlation=1.0,
-)
-_EXCHANGER = Model(10.0, Stage(_lag(0.3, 0.8, 2), _lag(1.0, 0.995), 4e-4))
-_FLOW = Model(10.0, Stage(_lag(0.7, 0.4, 1), _lag(1.0, 0.9), 2e-3))
-
-UNITS = (
-    Unit("TIC-101", "air heater", AIR_HEATER, (2.0, -1.85, 0.0), 0.5, "Dryer"),
-    Unit("TIC-201", "immersion cascade", IMMERSION, (1.3, -1.0, -0.1), 2.0, "Reactor"),
-    Unit("FIC-301", "well tuned", _EXCHANGER, (1.3, -1.05, 0.0), 0.5, "Reactor", "t/h"),
-    Unit("TIC-401", "fouls and drifts", _EXCHANGER, (1.3, -1.05, 0.0), 0.5, "Dryer", "°C", 0.15),
-    Unit("FIC-501", "sticking valve", _FLOW, (0.35, -0.2, 0.0), 1.5, "Reactor", "t/h", stiction=2),
-)
+Loop = SimulatedLoop | PhysicalLoop
 
 
 class Dcs(Protocol):
@@ -82,25 +41,64 @@ class Dcs(Protocol):
         """Stop listening."""
 
 
-def tag_name(unit: Unit, role: str) -> str:
+def tag_name(unit: AnyUnit, role: str) -> str:
     """Such as `TIC101.PV`."""
-    return f"{unit.name.replace('-', '')}.{role.upper()}"
+    return f"{unit.name.replace('-', '')}.{_MEMBERS.get(role, role.upper())}"
+
+
+class _Watchdog:
+    """Runs out when the heartbeat has stood still for `WATCHDOG` seconds."""
+
+    def __init__(self) -> None:
+        self._count: float | None = 0.0
+        self._still = 0.0
+
+    def has_run_out(self, count: float | None, seconds: float) -> bool:
+        self._still = self._still + seconds if count == self._count else 0.0
+        self._count = count
+        return self._still >= WATCHDOG
+
+
+def _build(unit: AnyUnit, seed: int) -> Loop:
+    if isinstance(unit, PhysicalUnit):
+        return PhysicalLoop(unit.instruments, seed)
+    return SimulatedLoop(unit.model, unit.gains, seed, unit.stiction)
+
+
+def _with_upstream(units: Collection[AnyUnit]) -> set[str]:
+    names = {unit.name for unit in units}
+    for unit in reversed(UNITS):
+        if unit.name in names and isinstance(unit, PhysicalUnit):
+            names.add(unit.flow_from)
+    return names
 
 
 class Plant:
-    """The running loops. Clients may write each one's setpoint, mode, gains and valve effect."""
+    """The running loops. Clients may write each one's setpoint, mode, gains and valve effect.
 
-    def __init__(self, speed: float, units: Collection[Unit] = UNITS) -> None:
+    A loop that sets the throughput of one of `units` runs too, but has no tags.
+    """
+
+    def __init__(self, speed: float, units: Collection[AnyUnit] = UNITS, seed: int = 0) -> None:
         self.speed = speed
-        self.loops = {
-            unit: SimulatedLoop(unit.model, unit.gains, seed, unit.stiction)
-            for seed, unit in enumerate(UNITS)
-            if unit in units
+        needed = _with_upstream(units)
+        self._running = {
+            unit: _build(unit, seed * len(UNITS) + position)
+            for position, unit in enumerate(UNITS)
+            if unit.name in needed
         }
+        self.loops = {unit: loop for unit, loop in self._running.items() if unit in units}
         self.elapsed = 0.0
         """Seconds on the plant's clock."""
         self.up = asyncio.Event()
-        self._samples = dict.fromkeys(units, 0)
+        self._named = {unit.name: loop for unit, loop in self._running.items()}
+        self._samples = dict.fromkeys(self._running, 0)
+        self._effects = dict.fromkeys(self._running, 1.0)
+        self._watchdogs = {
+            unit: _Watchdog()
+            for unit in self.loops
+            if isinstance(unit, PhysicalUnit) and unit.tested
+        }
 
     async def run(self, dcs: Dcs, endpoint: str) -> NoReturn:
         """Simulate the loops and serve their tags until cancelled."""
@@ -109,37 +107,71 @@ class Plant:
         for unit, loop in self.loops.items():
             settings |= _tags(unit, loop.settings | {"effect": 1.0})
             signals |= _tags(unit, loop.signals)
+        for unit in self._watchdogs:
+            settings |= _tags(unit, {"bias": 0.0, "heartbeat": 0.0})
         await dcs.open(endpoint, NAMESPACE, signals | settings, settings)
         try:
             self.up.set()
             start, last = time.time(), time.monotonic()
             while True:
                 await asyncio.sleep(_TICK)
-                stride, last = time.monotonic() - last, time.monotonic()
-                self.elapsed += self.speed * min(stride, _LONGEST_STRIDE)
-                for unit in self.loops:
-                    await self._catch_up(dcs, unit, start)
+                stride, last = min(time.monotonic() - last, _LONGEST_STRIDE), time.monotonic()
+                for unit, watchdog in self._watchdogs.items():
+                    silent = watchdog.has_run_out(dcs.get(tag_name(unit, "heartbeat")), stride)
+                    if silent and dcs.get(tag_name(unit, "bias")):
+                        await dcs.put(_tags(unit, {"bias": 0.0}), start + self._next_scan(unit))
+                self._take_writes(dcs)
+                for unit, moment, values in self.scans(self.speed * stride):
+                    await dcs.put(_tags(unit, values), start + moment)
         finally:
             await dcs.close()
 
-    async def _catch_up(self, dcs: Dcs, unit: Unit, start: float) -> None:
-        loop = self.loops[unit]
-        for role in loop.settings:
-            value = dcs.get(tag_name(unit, role))
-            if value is not None and abs(value) < _LARGEST_SETTING:
-                loop.settings[role] = value
-        effect = dcs.get(tag_name(unit, "effect"))
-        effect = effect if effect is not None and abs(effect) < _LARGEST_SETTING else 1.0
-        while (moment := (self._samples[unit] + 1) * unit.model.sample_time) <= self.elapsed:
+    def scans(self, seconds: float) -> Iterator[tuple[AnyUnit, float, dict[str, float]]]:
+        """Run on for this long. Gives each scan's loop, time and new values, in order of time."""
+        self.elapsed += seconds
+        while self._running:
+            unit = min(self._running, key=self._next_scan)
+            if (moment := self._next_scan(unit)) > self.elapsed:
+                return
             self._samples[unit] += 1
+            values = self._scan(unit, moment)
+            if unit in self.loops:
+                yield unit, moment, values
+
+    def _next_scan(self, unit: AnyUnit) -> float:
+        return (self._samples[unit] + 1) * unit.sample_time
+
+    def _scan(self, unit: AnyUnit, moment: float) -> dict[str, float]:
+        loop, moved = self._running[unit], {}
+        loop.effect = self._effects[unit]
+        if isinstance(unit, Unit):
             drifted = min(max((moment - _DRIFT_START) / (_DRIFT_END - _DRIFT_START), 0.0), 1.0)
-            loop.effect = effect * unit.final_effect**drifted
+            loop.effect *= unit.final_effect**drifted
             steps, since = divmod(self._samples[unit], _SAMPLES_BETWEEN_STEPS)
             if not since:
                 loop.settings["sp"] += unit.step if steps % 2 else -unit.step
-                await dcs.put(_tags(unit, {"sp": loop.settings["sp"]}), start + moment)
-            await dcs.put(_tags(unit, loop.step()), start + moment)
+                moved["sp"] = loop.settings["sp"]
+        elif isinstance(loop, PhysicalLoop):
+            loop.flow = _flow(self._named[unit.flow_from])
+        return moved | loop.step()
+
+    def _take_writes(self, dcs: Dcs) -> None:
+        for unit, loop in self.loops.items():
+            for role, held in loop.settings.items():
+                loop.settings[role] = _written(dcs, unit, role, held)
+            self._effects[unit] = _written(dcs, unit, "effect", 1.0)
+            if unit in self._watchdogs and isinstance(loop, PhysicalLoop):
+                loop.bias = _written(dcs, unit, "bias", 0.0)
 
 
-def _tags(unit: Unit, values: Mapping[str, float]) -> dict[str, float]:
+def _flow(loop: Loop) -> float:
+    return max(loop.equipment.outflow if isinstance(loop, PhysicalLoop) else loop.signals["pv"], 0)
+
+
+def _written(dcs: Dcs, unit: AnyUnit, role: str, otherwise: float) -> float:
+    value = dcs.get(tag_name(unit, role))
+    return value if value is not None and abs(value) < _LARGEST_SETTING else otherwise
+
+
+def _tags(unit: AnyUnit, values: Mapping[str, float]) -> dict[str, float]:
     return {tag_name(unit, role): value for role, value in values.items()}

@@ -15,8 +15,9 @@ from loopwright.access import users
 from loopwright.agent.lifecycle.service import run_agent
 from loopwright.agent.loop.board import Board
 from loopwright.config.load import load_config
+from loopwright.demo.configuration import configuration
 from loopwright.demo.display import Display
-from loopwright.demo.plant import NAMESPACE, Plant, tag_name
+from loopwright.demo.plant import Plant
 from loopwright.errors import InputError
 from loopwright.plugin import LinkError
 from loopwright.runtime.logs import logging_to
@@ -25,8 +26,6 @@ from loopwright.store.database import open_database
 
 _HOST = "127.0.0.1"
 _USER = "demo"
-_WINDOW_SAMPLES = 2000
-_INTERVAL = 3600  # seconds of plant time between assessments
 _HANG_UP = [signal.SIGHUP] if hasattr(signal, "SIGHUP") else []
 
 
@@ -49,7 +48,7 @@ def run_demo(
     board = Board()
     with tempfile.TemporaryDirectory(prefix="loopwright-demo-") as folder:
         path = Path(folder, "demo.toml")
-        path.write_text(_configuration(plant, source, results, secure, console), "utf-8")
+        path.write_text(configuration(plant, source, results, secure, console), "utf-8")
         config, password = load_config(path), secrets.token_urlsafe(9).replace("-", "x")
         with contextlib.closing(open_database(config.state_dir)) as database:
             users.add(database, _USER, "engineer", password)
@@ -91,24 +90,3 @@ def _reserve(held: contextlib.ExitStack, port: int, option: str) -> int:
             f"{option}: cannot listen on port {port}; choose another, or leave it out for any"
         ) from None
     return int(listener.getsockname()[1])
-
-
-def _configuration(plant: Plant, source: str, results: str, secure: str, console: int) -> str:
-    lines = ["version = 1", "\n[console]", f"port = {console}"]
-    for table, endpoint in (("connections.dcs", source), ("outputs.scada", results)):
-        lines += [f"\n[{table}]", 'plugin = "opcua"', f'endpoint = "{endpoint}"']
-        lines += ['security = "none"']
-    lines += ["\n[outputs.secure]", 'plugin = "opcua"', f'endpoint = "{secure}"']
-    for unit, loop in plant.loops.items():
-        step = unit.model.sample_time
-        lines += ["\n[[loops]]", f'name = "{unit.name}"', 'connection = "dcs"']
-        lines += [f'description = "{unit.description}"', f'area = "{unit.area}"']
-        lines += [f'pv_unit = "{unit.pv_unit}"', 'op_unit = "%"']
-        lines += ['inner_pv_unit = "l/min"'] * bool(unit.model.inner)
-        lines += [f"sample_time = {step:g}", f"window = {_WINDOW_SAMPLES * step:g}"]
-        lines += [f"interval = {_INTERVAL}", "write_back = true", "\n[loops.tags]"]
-        lines += [
-            f'{role} = "nsu={NAMESPACE};s={tag_name(unit, role)}"'
-            for role in loop.signals | loop.settings
-        ]
-    return "\n".join(lines) + "\n"

@@ -234,9 +234,10 @@ async def test_the_demo_plant(command, tmp_path):
         running.cancel()
         await asyncio.gather(running, return_exceptions=True)
     found = {loop.name: loop.tags.by_role() for loop in load_config(path).loops}
+    own_form = {"proportional": "GAIN", "integral": "TI", "derivative": "TD"}
     assert found == {
         (name := unit.name.replace("-", "")): {
-            role: f"nsu={NAMESPACE};s={name}.{role.upper()}"
+            role: f"nsu={NAMESPACE};s={name}.{own_form.get(role, role.upper())}"
             for role in loop.signals | loop.settings
         }
         for unit, loop in plant.loops.items()

@@ -1,0 +1,52 @@
+"""Writes the agent's configuration for the demo's plant."""
+
+import json
+from collections.abc import Iterable, Mapping
+
+from loopwright.demo.plant import NAMESPACE, Plant, tag_name
+from loopwright.demo.units import AnyUnit, PhysicalUnit
+
+_WINDOW_SAMPLES = 2000
+_INTERVAL = 3600  # seconds of plant time between assessments
+_HEARTBEAT = 1  # real seconds, well within the plant's watchdog
+
+
+def configuration(plant: Plant, source: str, results: str, secure: str, console: int) -> str:
+    """As TOML, for the endpoints of the plant and of the agent's two servers."""
+    tables = [
+        f"version = 1\nheartbeat = {_HEARTBEAT}\n",
+        _table("console", {"port": console}),
+        _table("connections.dcs", {"plugin": "opcua", "endpoint": source, "security": "none"}),
+        _table("outputs.scada", {"plugin": "opcua", "endpoint": results, "security": "none"}),
+        _table("outputs.secure", {"plugin": "opcua", "endpoint": secure}),
+    ]
+    for unit, loop in plant.loops.items():
+        tables += _loop(unit, loop.signals | loop.settings)
+    return "\n".join(tables)
+
+
+def _loop(unit: AnyUnit, roles: Iterable[str]) -> list[str]:
+    def address(role: str) -> str:
+        return f"nsu={NAMESPACE};s={tag_name(unit, role)}"
+
+    keys: dict[str, object] = {"name": unit.name, "connection": "dcs"}
+    keys |= {"description": unit.description, "area": unit.area}
+    keys |= {"pv_unit": unit.pv_unit, "op_unit": "%", "sample_time": unit.sample_time}
+    keys |= {"window": _WINDOW_SAMPLES * unit.sample_time, "interval": _INTERVAL}
+    parts: dict[str, Mapping[str, object]] = {"tags": {role: address(role) for role in roles}}
+    if isinstance(unit, PhysicalUnit):
+        keys |= unit.keys
+        parts["controller"] = unit.controller
+    else:
+        keys |= {"inner_pv_unit": "l/min"} if unit.model.inner else {}
+        keys["write_back"] = True
+    if isinstance(unit, PhysicalUnit) and unit.tested:
+        parts["testing"] = {"bias_tag": address("bias")}
+        parts["result_tags"] = {"heartbeat": address("heartbeat")}
+    return [_table("[loops]", keys), *(_table(f"loops.{n}", part) for n, part in parts.items())]
+
+
+def _table(name: str, keys: Mapping[str, object]) -> str:
+    """TOML spells these values as JSON does."""
+    lines = (f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in keys.items())
+    return f"[{name}]\n{''.join(lines)}"
