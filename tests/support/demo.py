@@ -9,16 +9,17 @@ from tests.support.agent import COMMAND
 from tests.support.waiting import is_listening, wait_for
 
 
-@contextlib.contextmanager
 def demo_in(folder, *loops):
+    """These loops alone, at high speed."""
+    return demo_with(folder, ["--speed", "2000", *(f"--loop={name}" for name in loops)])
+
+
+@contextlib.contextmanager
+def demo_with(folder, options):
     """Gives the file that it prints to."""
     path = folder / "screen"
     with path.open("w") as out:
-        demo = subprocess.Popen(
-            [COMMAND, "demo", "--speed", "2000", *(f"--loop={name}" for name in loops)],
-            stdout=out,
-            stderr=out,
-        )
+        demo = subprocess.Popen([COMMAND, "demo", *options], stdout=out, stderr=out)
     try:
         wait_for(lambda: "approve" in path.read_text(), path.read_text)
         for server in ("Commands", "Console"):

@@ -18,6 +18,7 @@ from loopwright.domain.plots import FrontPoint
 from loopwright.domain.result import Result
 from loopwright.plugin import Answer, Caller, Command, Event, Status
 from loopwright.retune import previews
+from loopwright.setpoint_test.preview import Preview
 from loopwright.store import audit, history
 
 Name = Annotated[str, Field(max_length=100, description="A loop's name")]
@@ -54,6 +55,7 @@ class LoopDetail(BaseModel):
     status: Status
     approval: previews.Preview | None = Field(description="What `approve` would write")
     rollback: previews.Preview | None = Field(description="What `rollback` would write")
+    test: Preview | None = Field(description="What `test` would do")
 
 
 class HistoryPoint(BaseModel):
@@ -107,7 +109,7 @@ async def log_out(console: CurrentConsole, _: User, request: Request, response: 
 async def give_command(
     command: LoopCommand, console: CurrentConsole, user: User, request: Request, response: Response
 ) -> Answer:
-    """403 refuses the user and 409 the command. An accepted approval begins the write."""
+    """403 refuses the user and 409 the command. An accepted approval begins the write or test."""
     caller = Caller(user.name, VIA, arrival=request.scope["arrival"])
     answer = await console.agent.dispatcher.submit(command.loop, command, caller)
     response.status_code = 200 if answer.accepted else 403 if answer.denied else 409
@@ -147,6 +149,7 @@ async def one_loop(name: str, console: CurrentConsole) -> LoopDetail:
         status=report.status,
         approval=loop.approval,
         rollback=loop.rollback,
+        test=loop.test_preview,
     )
 
 

@@ -19,12 +19,14 @@ from loopwright.domain.result import Interval
 from loopwright.domain.settings import Kind, Purpose
 from loopwright.plugin import AlarmStatus, Report
 from loopwright.plugin.interface import DataState
-from loopwright.plugin.status import RetuneState
+from loopwright.plugin.status import RetuneState, SetpointTestState
 from loopwright.report import basis, ranking, wording
 from loopwright.report.quantities import date_of
 from loopwright.retune.record import UNDER_WAY
 
-Show = Literal["all", "alarms", "offers", "poor", "unknown", "good", "no_data", "out_of_service"]
+Show = Literal[
+    "all", "alarms", "offers", "tests", "poor", "unknown", "good", "no_data", "out_of_service"
+]
 _NEEDING_ATTENTION = ("unacknowledged", "acknowledged", "returned")
 _ROWS_A_TURN = 50
 
@@ -63,12 +65,18 @@ class LoopSummary(BaseModel):
     score: Literal["attainable_index", "performance"] | None = Field(
         description="Which of the two figures says how well this loop does its job"
     )
+    test_state: SetpointTestState
+    test_id: str = Field(description="The test that is under way, or that may be approved")
+    test_progress: float | None
+    test_offset: float = Field(description="What the test adds to the setpoint just now")
+    test_held: str = Field(description="Why the test cannot start just now")
 
 
 _FILTERS: dict[Show, Callable[[LoopSummary], bool]] = {
     "all": lambda each: True,
     "alarms": lambda each: any(alarm.state in _NEEDING_ATTENTION for alarm in each.alarms),
     "offers": lambda each: bool(each.offer_id) and not each.offer_held,
+    "tests": lambda each: each.test_state in words.TESTING,
     "poor": lambda each: each.standing in ("fault", "degraded"),
     "no_data": lambda each: each.data != "live",
     "unknown": lambda each: each.data == "live" and each.standing == "unknown",
@@ -148,6 +156,11 @@ def _row(loop: LoopView, report: Report) -> Row:
         benchmark="" if stopped else basis.benchmark(result),
         performance_trend=tuple(loop.recent_performance),
         score=score,
+        test_state=status.test.state,
+        test_id=status.test.id,
+        test_progress=status.test.progress,
+        test_offset=status.test.offset,
+        test_held=status.test.interlock_reason if status.test.state == "ready" else "",
     )
     place = ranking.place(result, settings.importance)
     if any(alarm.active and alarm.name != "degraded" for alarm in status.alarms):
@@ -182,6 +195,11 @@ class Listing:
     def counts(self) -> Counter[Show]:
         """How many rows pass each filter."""
         return Counter(chain.from_iterable(row.kinds for row in self.rows))
+
+    def in_a_test(self) -> list[Row]:
+        """The loops whose setpoints the agent is moving, by name."""
+        rows = (row for row in self.rows if row.summary.test_state in words.MOVING)
+        return sorted(rows, key=lambda row: row.summary.loop)
 
     def areas(self) -> list[str]:
         """The plant areas that have a loop."""

@@ -19,7 +19,7 @@ from fastapi.responses import HTMLResponse, RedirectResponse
 from pydantic_core import to_json
 
 from loopwright.access import users
-from loopwright.console import words
+from loopwright.console import plans, words
 from loopwright.console.api import EventNumber, Text
 from loopwright.console.charts import plots_of
 from loopwright.console.context import CSRF_HEADER, Console, CurrentConsole, Reader
@@ -52,7 +52,7 @@ def _login_link(back_to: Request) -> str:
 
 
 _TEMPLATES = templates(__package__)
-_TEMPLATES.globals.update(words=words, link=_link, spelt=spelt, terms=TERMS)
+_TEMPLATES.globals.update(words=words, plans=plans, link=_link, spelt=spelt, terms=TERMS)
 
 
 def _render(template: str, **values: Any) -> str:
@@ -67,6 +67,7 @@ def _page(
         visitor=visitor,
         health=health_of(console.agent),
         totals=listing.counts(),
+        in_a_test=listing.in_a_test(),
         now=now(),
         wall_clock=time.time(),
         lifetime=COMMAND_LIFETIME,
@@ -139,6 +140,8 @@ def _about(console: Console, name: str) -> dict[str, Any]:
         "note": loop.note,
         "approval": loop.approval,
         "rollback": loop.rollback,
+        "test": loop.test,
+        "test_preview": loop.test_preview,
     }
 
 
@@ -181,13 +184,14 @@ async def figures(loop: Text, names: Text, console: CurrentConsole, _: Reader) -
 @router.get("/confirm")
 async def confirmation(
     loop: Text,
-    action: Literal["approve", "reject", "rollback", "shelve"],
+    action: Literal["approve", "reject", "rollback", "shelve", "test"],
     console: CurrentConsole,
     _: Reader,
     alarm: AlarmName = "degraded",
 ) -> str:
     """The dialogue before a command. It names the offer that it shows, and is never updated."""
-    return _render("confirm.html", action=action, alarm=alarm, **_about(console, loop))
+    template = "confirm_test.html" if action == "test" else "confirm.html"
+    return _render(template, action=action, alarm=alarm, **_about(console, loop))
 
 
 @router.get("/audit")

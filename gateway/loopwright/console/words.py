@@ -2,14 +2,17 @@
 
 from datetime import UTC, datetime
 
+from loopwright.domain.result import Interval
 from loopwright.plugin import Event
 from loopwright.plugin.desk import AlarmName
-from loopwright.plugin.status import AlarmState, RetuneState
+from loopwright.plugin.status import AlarmState, RetuneState, SetpointTestState
+from loopwright.report.quantities import number
 
 SHOWS = {
     "all": "All loops",
     "alarms": "In alarm",
     "offers": "Awaiting approval",
+    "tests": "Setpoint tests",
     "poor": "Degraded or faulty",
     "no_data": "No current result",
     "unknown": "Unknown",
@@ -55,6 +58,22 @@ INTERLOCKS = {
     "stale": "stale data",
     "frozen": "frozen measurement",
     "unassessed": "no assessments",
+    "testing": "setpoint test",
+}
+TESTING: dict[SetpointTestState, str] = {
+    "ready": "Test awaits approval",
+    "running": "Test running",
+    "restoring": "Ending the test",
+    "by_hand": "Test by hand",
+}
+MOVING: tuple[SetpointTestState, ...] = ("running", "restoring")
+"""The agent may have an offset in the controller."""
+UNDER_WAY: tuple[SetpointTestState, ...] = (*MOVING, "by_hand")
+_PLANNED_ENDINGS = {
+    "proven": "model proven",
+    "completed": "completed",
+    "unproven": "nothing proven",
+    "aborted": "aborted",
 }
 _SHELVINGS = (3600, 4 * 3600, 8 * 3600, 86_400, 3 * 86_400, 7 * 86_400)
 
@@ -69,10 +88,32 @@ def setting(value: float) -> str:
     return f"{value + 0.0:.12g}"
 
 
+def offset(value: float) -> str:
+    """An offset from the setpoint, with its sign."""
+    return f"{value:+.6g}" if value else "0"
+
+
+def reach(ends: Interval | None, suffix: str, digits: int = 4) -> str:
+    """A range of a signal; empty if there is none."""
+    return " to ".join(number(end, digits) for end in ends) + suffix if ends else ""
+
+
+def clock(seconds: float) -> str:
+    """A length of time as a stopwatch shows it, such as 1:05:00."""
+    minutes, rest = divmod(round(seconds, 3), 60)
+    hours, minutes = divmod(int(minutes), 60)
+    return f"{hours}:{minutes:02}:{'0' * (rest < 10)}{rest:g}"
+
+
+def ending(outcome: str) -> tuple[str, bool]:
+    """How a test ended, and whether something that nobody intended cut it short."""
+    return _PLANNED_ENDINGS.get(outcome, "cut short"), outcome not in _PLANNED_ENDINGS
+
+
 def happening(event: Event) -> str:
     """What an event of the audit trail is, in a few words."""
     subject = f"{event.action} {event.kind}" if event.kind == "alarm" else event.action
-    subject = f"user {subject}" if event.kind == "user" else subject
+    subject = f"{event.kind} {subject}" if event.kind in ("user", "test") else subject
     return f"{subject.capitalize()}: {event.outcome.replace('_', ' ')}"
 
 

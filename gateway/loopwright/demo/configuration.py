@@ -41,7 +41,8 @@ def _loop(unit: AnyUnit, roles: Iterable[str]) -> list[str]:
         keys |= {"inner_pv_unit": "l/min"} if unit.model.inner else {}
         keys["write_back"] = True
     if isinstance(unit, PhysicalUnit) and unit.tested:
-        parts["testing"] = {"bias_tag": address("bias")}
+        way_in = {"bias_tag": address("bias"), "sp_includes_bias": False}
+        parts["testing"] = {**way_in, **unit.test_limits}
         parts["result_tags"] = {"heartbeat": address("heartbeat")}
     return [_table("[loops]", keys), *(_table(f"loops.{n}", part) for n, part in parts.items())]
 

@@ -14,7 +14,7 @@ from rich.text import Text
 from loopwright.agent.loop.board import Board
 from loopwright.demo.plant import Plant
 from loopwright.domain.result import Result
-from loopwright.plugin import Status
+from loopwright.plugin import Report, Status
 
 _COLOURS = {"good": "green", "degraded": "bold red", "unknown": "dim"}
 _HEADINGS = (
@@ -28,6 +28,7 @@ _HEADINGS = (
     "Offer",
     "Alarm",
 )
+_MOVING = ("running", "restoring")
 _REFRESH = 0.5  # seconds
 _PIPE_WIDTH = 132
 _STARTING = "Collecting data. The very first start also compiles the mathematics: up to a minute."
@@ -58,7 +59,7 @@ class Display(logging.Handler):
                     await asyncio.sleep(_REFRESH)
         shown = None
         while True:
-            state = [r for r in self._board.reports.values() if r.data != "waiting"]
+            state = [_news(r) for r in self._board.reports.values() if r.data != "waiting"]
             if (state, list(self._errors)) != shown:
                 shown = state, list(self._errors)
                 self._console.print(self._view(), "")
@@ -77,12 +78,21 @@ class Display(logging.Handler):
                 cells = _result_cells(report.result) + _offer_and_alarms(report.status)
                 label = f"{unit.name}, {unit.description}: "
                 notes.append(Text.assemble((label, "bold"), report.result.reason))
-                retune = report.status.retune
+                retune, test = report.status.retune, report.status.test
+                if test.state in _MOVING or test.outcome:
+                    said = test.reason if test.state in _MOVING else test.outcome_reason
+                    notes.append(Text(f"  {said}"))
                 if retune.previous or retune.outcome:
                     notes.append(Text(f"  {retune.reason}"))
             table.add_row(unit.name, f"{loop.signals['pv']:.2f}", *cells)
         errors = [Text(line, "red") for line in list(self._errors)]
         return Group(table, "", *(notes or [Text(_STARTING)]), *errors)
+
+
+def _news(report: Report) -> object:
+    """What is worth a new table in a pipe, which a test's progress is not."""
+    status = report.status
+    return report.result, report.data, status.alarms, status.retune, status.test.state
 
 
 def _result_cells(result: Result) -> list[Text | str]:
@@ -95,9 +105,13 @@ def _result_cells(result: Result) -> list[Text | str]:
 
 
 def _offer_and_alarms(status: Status) -> list[Text | str]:
-    retune = status.retune
+    retune, test = status.retune, status.test
     active = ", ".join(alarm.name for alarm in status.alarms if alarm.active)
-    offer = retune.offer_id or ("-" if retune.state == "idle" else retune.state)
+    offer = retune.offer_id or ("-" if retune.state in ("idle", "off") else retune.state)
+    if test.state in _MOVING:
+        offer = f"testing, {test.progress or 0:.0%}"
+    elif test.state == "ready" and offer == "-":
+        offer = f"test {test.id}"
     return [offer, Text(active, "bold red") if active else "-"]
 
 

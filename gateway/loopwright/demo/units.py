@@ -49,6 +49,8 @@ class PhysicalUnit:
     """The loop that sets its throughput."""
     keys: Mapping[str, object] = field(default_factory=dict, compare=False)
     """Further keys of its `[[loops]]` entry."""
+    test_limits: Mapping[str, object] = field(default_factory=dict, compare=False)
+    """Further keys of its `[loops.testing]`."""
     sample_time: float = SCAN
 
     @property
@@ -123,5 +125,6 @@ UNITS: tuple[AnyUnit, ...] = (
         pv_unit="°C",
         flow_from="LIC-601",
         keys={"write_back": True, "allow_test": True},
+        test_limits={"max_offset": 5, "pv_limits": [105, 135], "op_limits": [20, 90]},
     ),
 )

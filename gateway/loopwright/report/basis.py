@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from loopwright.domain.result import ProofSource, Result
 from loopwright.domain.settings import Purpose
-from loopwright.report.quantities import duration, number, percent
+from loopwright.report.quantities import between, duration, number, percent
 
 Row = tuple[str, str]
 
@@ -94,6 +94,15 @@ def proof_rows(result: Result, unit: str = "") -> list[Row]:
         ends = " to ".join(dict.fromkeys(number(end, 2) for end in proof.output_range))
         words += f", at an output of {ends} {unit}".rstrip()
     return [("Proven by", words)]
+
+
+def dead_band_rows(result: Result, unit: str = "") -> list[Row]:
+    """The valve's dead band, where a test's reversals have measured it. `unit` is the output's."""
+    if (ends := result.symptoms.dead_band) is None:
+        return []
+    low, high = (float(f"{end:.2g}") for end in ends)
+    size = between((low, high), unit) if low > 0 else f"under {_in(high, unit)}"
+    return [("Valve dead band", size if high > 0 else "none")]
 
 
 def plan_rows(result: Result, unit: str = "") -> list[Row]:

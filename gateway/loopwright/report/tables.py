@@ -6,7 +6,7 @@ from typing import Literal
 
 from loopwright.domain.recording import OWN_FORM_ROLES, UNNAMED, Units, per
 from loopwright.domain.result import GainSet, Interval, Result, StageSummary
-from loopwright.report.basis import evidence_rows, plan_rows, proof_rows
+from loopwright.report.basis import dead_band_rows, evidence_rows, plan_rows, proof_rows
 from loopwright.report.quantities import between, duration, number, percent
 from loopwright.report.wording import misled, sentence
 
@@ -160,6 +160,7 @@ def symptom_rows(result: Result, units: Units = UNNAMED) -> list[Row]:
         rows.append(("Oscillation period", duration(symptoms.oscillation_period)))
     if symptoms.stiction_size:
         rows.append(("Valve ignores", f"{number(symptoms.stiction_size, 2)} {units.op}"))
+    rows += dead_band_rows(result, units.known("op"))
     if symptoms.travel_per_hour is not None:
         rows.append(("Output travel", f"{number(symptoms.travel_per_hour)} {units.op} an hour"))
     if symptoms.reversals_per_hour is not None:

@@ -10,6 +10,7 @@ const loop = () => document.getElementById("loop").dataset;
 let answerTimer;
 let frontAsked = false;
 let weightPicked;
+let stepShown;
 
 function tell(text, refused, lasting = false) {
   Object.assign(answer, { textContent: text, hidden: false, className: refused ? "refused" : "" });
@@ -20,7 +21,7 @@ function tell(text, refused, lasting = false) {
 // Gives null where no answer of the agent's own came, as from a proxy that gave up.
 async function post(url, fields) {
   try {
-    const body = JSON.stringify({ loop: loop().loop, ...fields });
+    const body = JSON.stringify({ ...fields, loop: fields.loop ?? loop().loop });
     const response = await ask(url, { method: "POST", body });
     const reply = await response.json();
     return response.status < 500 ? { ok: response.ok, reason: reply.reason ?? reply.detail } : null;
@@ -38,7 +39,7 @@ function admitDoubt({ action, id }) {
 }
 
 function refuse(form, reason) {
-  Object.assign(form.querySelector("[data-refusal]"), { textContent: reason, hidden: false });
+  Object.assign(form.querySelector("[data-refusal]"), { textContent: reason, hidden: false }).scrollIntoView({ block: "nearest" });
 }
 
 async function command(fields, form) {
@@ -49,7 +50,9 @@ async function command(fields, form) {
     late = true;
     admitDoubt(fields);
   }, ANSWER_PATIENCE);
-  const reply = await post("/api/commands", { ...fields, deadline: deadline() });
+  // An abort is wanted however late it comes.
+  const limit = fields.action === "abort" ? {} : { deadline: deadline() };
+  const reply = await post("/api/commands", { ...fields, ...limit });
   clearTimeout(overdue);
   if (!reply) return admitDoubt(fields);
   const { ok, reason } = reply;
@@ -75,6 +78,7 @@ async function confirm({ confirm: action, alarm = "degraded" }) {
     await refresh();
     dialog.replaceChildren(...content);
     dialog.showModal();
+    dialog.scrollTop = 0; // the focus is on a button at its foot
   } catch {
     tell("The agent gave no answer, and nothing was sent.", true);
   }
@@ -93,7 +97,15 @@ function filter(form) {
   refresh();
 }
 
+// Only when the step changes, so that the list can be scrolled meanwhile.
+function followSteps() {
+  const next = page.querySelector(".steps [aria-current]");
+  if (next && next !== stepShown) next.closest(".steps").scrollTop = next.offsetTop - 3 * next.offsetHeight;
+  stepShown = next;
+}
+
 function afterUpdate() {
+  followSteps();
   const slider = document.querySelector("#reweigh input");
   if (slider) {
     // New advice must not move the slider between the pick and the click that sends it.
@@ -115,9 +127,10 @@ document.addEventListener("click", async (event) => {
   if ("close" in data) dialog.close();
   if ("dismiss" in data) unknown.hidden = true;
   if (event.target === answer) answer.hidden = true;
-  if (document.body.classList.contains("lost")) return;
+  // A page that is not current may still get an abort through.
+  if (document.body.classList.contains("lost") && data.command !== "abort") return;
   if (data.confirm) confirm(data);
-  if (data.command) command({ action: data.command, alarm: data.alarm });
+  if (data.command) command({ action: data.command, alarm: data.alarm, loop: data.loop });
   if ("front" in data) askForFront();
   if ("logOut" in data) {
     await ask("/api/session", { method: "DELETE" });

@@ -128,6 +128,11 @@ async function follow() {
   setTimeout(follow, PAUSE);
 }
 
+// The header grows while tests run, and a loop's heading stays just below it.
+new ResizeObserver(([{ target }]) => {
+  document.documentElement.style.setProperty("--header", `${target.offsetHeight}px`);
+}).observe(document.getElementById("top"));
+
 tick();
 setInterval(tick, 500);
 setTimeout(follow, PAUSE);
