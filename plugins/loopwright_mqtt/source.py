@@ -83,7 +83,10 @@ class MqttSource:
         fields = [address for address in addresses if "#" in address]
         if not as_set:
             return dict.fromkeys(fields, "a result needs a whole topic; remove the #field")
-        why = "one field of a report cannot be written; name a topic in retuning.write_tags"
+        why = (
+            "one field of a report cannot be written; name a topic in retuning.write_tags, or "
+            "give a test a topic of its own"
+        )
         return {address: why for address in fields if self.identify(address) in self._addresses}
 
     async def write(

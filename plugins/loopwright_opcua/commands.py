@@ -23,7 +23,7 @@ _ARGUMENTS = {
     for action, spec in COMMANDS.items()
 }
 _IDLE_VALUES: dict[str, tuple[str | float | bool, str]] = {
-    "id": ("", "Write the recommendation's id"),
+    "id": ("", "Write the id of the offer or the test"),
     "duration": (0.0, "Write the number of seconds"),
     "weight": (math.nan, "Write the weight from 0 to 1, or -1 for the configured one"),
     "comment": (False, "Write true"),

@@ -14,13 +14,24 @@ from loopwright.agent.loop.gain_tags import LoopLink
 from loopwright.config.load import load_config
 from loopwright.domain.decision import Decision
 from loopwright.domain.job import Evidence, Outcome
-from loopwright.domain.result import Recommendation, Result, WritePlan
+from loopwright.domain.result import Proof, Recommendation, Result, SuggestedTest, WritePlan
 from loopwright.retune.record import same
 from loopwright.store.journal import Journal
 from loopwright.workers.tasks import pareto_front
 
 OLD = {"k1": 2.0, "k2": -1.85, "k3": 0.0}
 NEW = {"k3": 0.7, "k2": -5.1, "k1": 4.6}
+
+
+def plan(hold, count, size=1.5, name="t1"):
+    """Moves up and down in turn, and a last one back to 0."""
+    moves = [(n * hold, size * (-1) ** n) for n in range(count)]
+    return SuggestedTest(id=name, duration=(count + 1) * hold, moves=[*moves, (count * hold, 0)])
+
+
+def suggesting(result, test, settled=False):
+    proof = Proof(source="setpoint", settled=True) if settled else None
+    return result.model_copy(update={"suggested_test": test, "proof": proof})
 
 
 def scripted(name, gains, advised=None, verdict="degraded", variance=1.0, **advice):
@@ -52,6 +63,7 @@ def scripted(name, gains, advised=None, verdict="degraded", variance=1.0, **advi
 class ScriptedPool:
     evidence = MappingProxyType({})
     """What a test wants the assessments to see."""
+    test, settled = None, False
 
     def __init__(self, *_):
         self.ready, self.waiting = 1, 0
@@ -71,6 +83,7 @@ class ScriptedPool:
         weight = 0.5 if job.weight is None else job.weight
         result, evidence = scripted(job.name, gains, advised, weight=weight)
         evidence = evidence.model_copy(update=dict(self.evidence))
+        result = suggesting(result, self.test, self.settled)
         return Outcome(result, evidence=evidence if job.writing else None, gains=gains)
 
     @contextlib.asynccontextmanager
@@ -113,9 +126,9 @@ def die_at(step):
     Journal.commit, LoopLink.write = counted_commit, counted_write
 
 
-def main(config, step):
+def main(config, step, test=None):
     """Run a configuration, and die at the given step unless that is 0."""
-    service.Pool = ScriptedPool
+    service.Pool, ScriptedPool.test = ScriptedPool, test
     structlog.configure(logger_factory=structlog.ReturnLoggerFactory())
     if step:
         die_at(step)

@@ -75,6 +75,10 @@ def _lines(name: str, status: "Status", standing: "Standing | None") -> list[str
         lines.append(f"  advice is made at a chosen weight of {retune.weight:g}")
     if retune.interlock:
         lines.append(f"  no new gains can be written now, as {retune.interlock_reason}")
+    if (test := status.test).state != "off" or test.plan:
+        lines.append(f"  test {test.state}: {test.reason}")
+    if test.interlock:
+        lines.append(f"  no test can start now, as {test.interlock_reason}")
     return lines + [_alarm_line(alarm) for alarm in status.alarms if alarm.state != "normal"]
 
 
@@ -83,7 +87,7 @@ def status(
     loop: Annotated[str, typer.Argument(metavar="[LOOP]", help="Default: all.")] = "",
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object a loop.")] = False,
 ) -> None:
-    """Show a running agent's verdicts, offers and alarms."""
+    """Show a running agent's verdicts, offers, tests and alarms."""
     from loopwright.agent.commands.socket import Request, ask
     from loopwright.config.load import state_dir_of
 
@@ -120,7 +124,13 @@ def _give(config: Path, loop: str, user: str, **fields: object) -> None:
     if response.answer is None or not response.answer.accepted:
         raise InputError(response.answer.reason if response.answer else "the agent did not answer")
     output.print_lines([response.answer.reason])
-    if COMMANDS[command.action].writes:
+    if COMMANDS[command.action].machine == "testing":
+        test = response.loops[loop].test
+        if test.state == "restoring" or (command.action == "test" and test.state != "running"):
+            raise InputError(test.reason if test.state == "restoring" else test.outcome_reason)
+        if said := test.reason if test.state == "running" else test.outcome_reason:
+            output.print_lines([said])
+    elif COMMANDS[command.action].writes:
         retune = response.loops[loop].retune
         wanted = ("", "kept", "inconclusive") if command.action == "approve" else ("rolled_back",)
         if retune.outcome not in wanted or retune.state in ("writing", "restoring"):
@@ -140,6 +150,8 @@ def command_for(spec: CommandSpec) -> Callable[..., None]:
         if name in ("config", "loop", "user", *spec.arguments)
     ]
     give.__doc__ = spec.summary + " Waits until the gains have been read back." * spec.writes
+    if spec.machine == "testing":
+        give.__doc__ = spec.summary
     give.__annotations__ = {each.name: each.annotation for each in parameters}
     vars(give)["__signature__"] = Signature(parameters)
     return give

@@ -55,6 +55,7 @@ class Config:
     state: StateSettings
     heartbeat: float
     console: ConsoleSettings | None
+    tests_per_area: int = 1
 
 
 def load_config(path: Path) -> Config:
@@ -92,6 +93,7 @@ def load_config(path: Path) -> Config:
         file.state,
         file.heartbeat,
         file.console,
+        file.tests_per_area,
     )
 
 
@@ -153,6 +155,17 @@ def _warnings(
         yield (
             f"{len(names)} PID_Compact loop(s), such as {names[0]!r}, are written without "
             "retuning.commit: the controller's program must load the gains through LoadBackUp"
+        )
+    testing = [loop for loop in loops if loop.allow_test]
+    if names := [loop.name for loop in testing if not loop.testing.pv_limits]:
+        yield (
+            f"allow_test is set on {len(names)} loop(s) without limits of the process, such as "
+            f"{names[0]!r}: add testing.pv_limits and testing.op_limits"
+        )
+    if names := [loop.name for loop in testing if loop.tags.mode is None]:
+        yield (
+            f"allow_test is set on {len(names)} loop(s) without tags.mode, such as {names[0]!r}: "
+            "a change of mode would not abort a test"
         )
     if file.console is not None:
         yield from (f"console: {warning}" for warning in file.console.warnings())

@@ -21,6 +21,7 @@ from loopwright.files.validation import missing_keys, remedies_by_key
 from loopwright.plugin import Settings, Source, Status
 
 Sources = Mapping[str, type[Source]]
+_TEST_ADDRESSES = {"bias_tag", "setpoint_tag", "read_back_tag"}
 
 
 class Loop(NamedTuple):
@@ -84,12 +85,33 @@ def loop_problems(loops: Sequence[Loop], sources: Sources) -> Iterator[Problem]:
             )
             continue
         inputs = {f"tags.{role}": address for role, address in loop.tags.by_role().items()}
+        testing = loop.testing.model_dump(include=_TEST_ADDRESSES, exclude_none=True)
+        inputs |= {f"testing.{key}": address for key, address in testing.items()}
         for tags in (inputs | loop.setting_tags, loop.side_tags, loop.report_tags):
             for key, address in tags.items():
                 try:
                     sources[loop.connection].identify(address)
                 except ValueError as error:
                     yield entry.problem(key, str(error))
+    by_name = {loop.name: loop for loop, _ in loops}
+    for loop, entry in loops:
+        if why := _unfit_master(loop, by_name):
+            yield entry.problem("testing.master", why)
+
+
+def _unfit_master(loop: LoopSettings, loops: Mapping[str, LoopSettings]) -> str | None:
+    if (name := loop.testing.master) is None:
+        return None
+    if name not in loops or name == loop.name:
+        return (
+            f"there is no other loop called {name!r}; name the master's entry, or use "
+            "testing.permissive if the master is not monitored"
+        )
+    if loops[name].testing.master == loop.name:
+        return f"{name!r} names this loop as its master; remove the key from the master's entry"
+    if loop.allow_test and not loops[name].allow_test:
+        return f"{name!r} does not consent to tests; set allow_test on it too"
+    return None
 
 
 class _TagUse(NamedTuple):
@@ -144,11 +166,28 @@ def _overwritten_gains(use: _TagUse, gains: _TagIndex) -> list[_TagUse]:
     return [each for each in own if each.key != key] or readers
 
 
+def _spoilt_by_test(use: _TagUse, signals: _TagIndex) -> list[_TagUse]:
+    """The signals that a test's moves would corrupt. Only a setpoint may go where sp is read.
+
+    Another entry may read the same controller's sp, but not as a slave's, which is its master's.
+    """
+    readers = signals.maybe_same(use)
+    as_sp = use.key == "testing.setpoint_tag" and any(
+        each.loop is use.loop and each.key == "tags.sp" for each in readers
+    )
+    own_report = (use.loop, "testing.read_back_tag")
+    return [
+        each
+        for each in readers
+        if (each.loop, each.key) != own_report and not (as_sp and each.key == "tags.sp")
+    ]
+
+
 def write_problems(
     loops: Sequence[Loop], sources: Sources, settings: Mapping[str, Settings]
 ) -> Iterator[Problem]:
     """Tags that would be written although something else reads or writes them."""
-    if not any(loop.write_back or loop.report_tags for loop, _ in loops):
+    if not any(loop.may_write or loop.report_tags for loop, _ in loops):
         return
     signals, gains, written = (_TagIndex(sources, settings) for _ in range(3))
     for loop, _ in loops:
@@ -156,9 +195,11 @@ def write_problems(
             (gains if use.key.removeprefix("tags.") in GAIN_ROLES else signals).add(use)
     for loop, entry in loops:
         reports = loop.report_tags
-        for use in _uses(loop, loop.setting_tags | reports):
+        for use in _uses(loop, loop.setting_tags | loop.test_tags | reports):
             if use.key in reports:  # two names may well lead to one server
                 read = signals.on_any_server(use) + gains.on_any_server(use)
+            elif use.key in loop.test_tags:
+                read = _spoilt_by_test(use, signals) + gains.maybe_same(use)
             else:
                 read = signals.maybe_same(use) or _overwritten_gains(use, gains)
             if read:
@@ -187,7 +228,7 @@ def write_problems(
 
 def output_problems(loops: Sequence[Loop], outputs: Mapping[str, Settings]) -> Iterator[Problem]:
     """Inputs on which an output would publish. `outputs` are named by file and key."""
-    used = (loop.tags.by_role() | loop.side_tags | loop.setting_tags for loop, _ in loops)
+    used = (x.tags.by_role() | x.side_tags | x.setting_tags | x.test_tags for x, _ in loops)
     inputs = {address.partition("#")[0] for tags in used for address in tags.values()}
     documents = list(Status().documents())
     for where, settings in outputs.items():

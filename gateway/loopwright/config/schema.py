@@ -194,6 +194,7 @@ class LoopSettings(AssessmentSettings):
         shown = retuning.read_back_tags.values()
         tags |= {f"retuning.read_back_tags[{n}]": at for n, at in enumerate(shown)}
         tags["testing.permissive"] = self.testing.permissive
+        tags["testing.read_back_tag"] = self.testing.read_back_tag
         if self.handshake:
             for key in ("request", "offer", "user", "weight"):
                 tags[f"handshake.{key}"] = getattr(self.handshake, key)

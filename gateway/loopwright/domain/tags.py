@@ -114,4 +114,7 @@ def result_tags(*, cascade: bool) -> tuple[ResultTag, ...]:
         _number("tolerance", "The error that does no harm, either side of the setpoint"),
         _number("performance", "From 0 to 1, against the purpose's benchmark; needs no model"),
         *(_number(name, what, "symptoms", name) for name, what in _EVIDENCE_TAGS.items()),
+        ResultTag(
+            "suggested_test_id", str, "Names the suggested test", _at("suggested_test", "id")
+        ),
     )

@@ -1,11 +1,11 @@
 """The write interlock says whether a loop's controller may be written to now, and why not.
 
-Every write of a controller's settings asks here just before it goes. What is not known to be true
-counts as false.
+Every write of a controller's settings, and every move of a test, asks here just before it goes.
+What is not known to be true counts as false.
 """
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
@@ -14,10 +14,12 @@ from loopwright.config.staging import possible_members, staging_problems, uncarr
 from loopwright.domain.controller import plain_mode
 from loopwright.plugin import Value
 
-Purpose = Literal["change", "restore", "repair"]
+Purpose = Literal["change", "restore", "repair", "test", "move"]
 """A `change` takes the loop somewhere new, and needs everything. To `restore` what was there
 before needs no data, no assessment and no normal mode. To `repair` a write that was cut short
-needs only the link, as a mix of two sets may be unstable."""
+needs only the link, as a mix of two sets may be unstable. The start of a `test` needs as much as
+a change, and each `move` of it all but the assessments."""
+_OF_TESTS = ("test", "move")
 Cause = Literal[
     "setup",
     "link",
@@ -28,6 +30,8 @@ Cause = Literal[
     "stale",
     "frozen",
     "unassessed",
+    "testing",
+    "retuning",
 ]
 
 
@@ -82,10 +86,12 @@ class Interlock:
         """Why no assessment would judge a change; empty while they come."""
         self.redefined = ""
         """How a tag has changed its meaning, until all that rests on the old one is dropped."""
+        self.engaged: Callable[[Purpose], Bar | None] = lambda _: None
+        """Gives the test that bars a write of gains, or the retune that bars a test."""
 
-    def shown(self) -> Bar | None:
-        """What bars a change by the latest readings. For display: only `ask` permits a write."""
-        return self._bar("change", self._signals.heard())
+    def shown(self, purpose: Purpose = "change") -> Bar | None:
+        """What bars a write by the latest readings. Only `ask` permits one."""
+        return self._bar(purpose, self._signals.heard())
 
     def blindness(self) -> Bar | None:
         """Why the effect of a change could not be seen."""
@@ -97,27 +103,34 @@ class Interlock:
         """None if a write may go now. The permissive and the modes are read afresh."""
         loop, values = self._loop, {}
         if purpose != "repair" and self._link.up:
-            wanted = [*loop.mode_tags.values(), *possible_members(loop)]
-            wanted += filter(None, [loop.retuning.permissive])
+            wanted = [*loop.mode_tags.values(), *self._permissives(purpose)]
+            wanted += () if purpose in _OF_TESTS else possible_members(loop)
             try:
                 values = dict(await self._link.read(wanted))
             except UnreachableError as error:
                 return Bar("link", str(error))
         return self._bar(purpose, values)
 
+    def _permissives(self, purpose: Purpose) -> list[str]:
+        own = self._loop.testing.permissive if purpose in _OF_TESTS else None
+        return list(dict.fromkeys(filter(None, [self._loop.retuning.permissive, own])))
+
     def _bar(self, purpose: Purpose, values: Mapping[str, Value | None]) -> Bar | None:
-        loop, permissive = self._loop, self._loop.retuning.permissive
+        loop = self._loop
         if not self._link.up:
             return Bar("link", f"connection {loop.connection} is down")
-        if why := self._setup or uncarried(loop, values):
+        if purpose not in _OF_TESTS and (why := self._setup or uncarried(loop, values)):
             return Bar("setup", f"the configuration is unsafe ({why})")
         if purpose == "repair":
             return None
         if self.redefined:
             return Bar("bad_data", self.redefined)
-        if permissive and not 0 < abs(state := number(values.get(permissive))) < math.inf:
-            lack = "is not true" if state == 0 else "is not known to be true"
-            return Bar("permissive", f"the permissive tag ({permissive}) {lack}")
+        if engaged := self.engaged(purpose):
+            return engaged
+        for permissive in self._permissives(purpose):
+            if not 0 < abs(state := number(values.get(permissive))) < math.inf:
+                lack = "is not true" if state == 0 else "is not known to be true"
+                return Bar("permissive", f"the permissive tag ({permissive}) {lack}")
         if purpose == "restore":
             return None
         for role, address in loop.mode_tags.items():
@@ -125,4 +138,4 @@ class Interlock:
                 return Bar("bad_data", f"the data are bad: {role} has no good value")
             if not loop.is_automatic(role, mode):
                 return Bar("manual", "the loop is not in its normal mode")
-        return self.blindness() or self._signals.doubt()
+        return (None if purpose == "move" else self.blindness()) or self._signals.doubt()

@@ -4,6 +4,7 @@ import numpy as np
 
 from loopwright.domain.recording import GAIN_ROLES, SIGNAL_ROLES, Recording
 from loopwright.sampling.grid import Grid, build_grid
+from loopwright.sampling.offsets import with_biases
 from loopwright.sampling.timeline import Timeline, build_timeline
 from loopwright.sampling.window import IN_FLIGHT, MODE_ROLES, SENT_WITH_PV, Snapshot
 from loopwright_models.arrays import Flags, Floats, Ints
@@ -71,6 +72,9 @@ def resample(snapshot: Snapshot) -> Recording:
     if snapshot.pasts:
         columns, ticks = _with_history(snapshot, timeline, grid, columns)
         end += len(ticks) - len(grid.ticks)
+    if "sp" in columns:
+        step = snapshot.sample_time
+        columns["sp"] = with_biases(columns["sp"], ticks, timeline, snapshot.biases, step)
     first = int(np.argmax(~np.isnan(columns["pv"][:end])))
     columns = {role: column[first:end] for role, column in columns.items()}
     gains = {role: columns[role] for role in GAIN_ROLES if role in columns}

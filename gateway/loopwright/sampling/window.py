@@ -9,6 +9,7 @@ import numpy as np
 
 from loopwright.domain.recording import FURTHER_ROLES
 from loopwright.sampling.gaps import OTHER_CLOCK, Gaps, Heard
+from loopwright.sampling.offsets import Bias
 from loopwright.sampling.past import Past, pack, unpack
 from loopwright.sampling.tag_log import (
     BURST,
@@ -49,6 +50,8 @@ class Snapshot:
     silence_means_unchanged: bool
     taken: float
     pasts: tuple[Past, ...] = ()
+    biases: tuple[Bias, ...] = ()
+    """Those of the setpoint tests that may lie in the window."""
 
 
 class Window:

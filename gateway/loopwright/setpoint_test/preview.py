@@ -5,6 +5,8 @@ from typing import Literal
 from pydantic import BaseModel, Field
 
 from loopwright.domain.result import Interval
+from loopwright.setpoint_test.machine import Tester
+from loopwright.setpoint_test.record import Target
 
 
 class Preview(BaseModel):
@@ -22,3 +24,18 @@ class Preview(BaseModel):
     pv_limits: Interval | None = Field(description="Beyond these the test is aborted")
     op_limits: Interval | None
     master: str | None = Field(description="The loop that is held meanwhile")
+
+
+def preview_of(tester: Tester) -> Preview | None:
+    """What approving the newest plan would do, if there is one and no test is under way."""
+    loop, plan, target = tester.settings, tester.plans.newest, Target.of(tester.settings)
+    if plan is None or target is None or tester.active or not loop.allow_test:
+        return None
+    return Preview(
+        **plan.test.model_dump(),
+        **target.model_dump(exclude={"shown_at"}),
+        setpoint=plan.setpoint,
+        pv_limits=plan.pv_limits(loop, follows=tester.follows),
+        op_limits=loop.testing.op_limits,
+        master=loop.testing.master,
+    )

@@ -14,7 +14,12 @@ Reply = Callable[[dict[str, Any]], None]
 MAX_WAITING = 100
 _MAX_PARAMS = 4096
 # The agent lets a rollback go without an id, but a call that comes late must undo no later change.
-_ID_FROM = {"approve": "offer_id", "reject": "offer_id", "rollback": "rollback_id"}
+_ID_FROM = {
+    "approve": "offer_id",
+    "reject": "offer_id",
+    "rollback": "rollback_id",
+    "test": "test_id",
+}
 _PASSED_ON = ("id", "alarm", "duration", "weight")
 _SHAPE = 'send params as a JSON object of up to 4 KiB, such as {"user": ..., "id": ...}'
 

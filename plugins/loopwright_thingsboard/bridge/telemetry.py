@@ -33,6 +33,11 @@ _PATHS: dict[str, tuple[str | int, ...]] = {
     },
     "probation_progress": ("status", "retune", "progress"),
     "rollback_id": ("rollback", "id"),
+    "suggested_test_id": ("result", "suggested_test", "id"),
+    **{
+        f"test_{key}": ("status", "test", key)
+        for key in ("state", "reason", "id", "progress", "offset", "outcome", "interlock")
+    },
 }
 _WORDED = ("findings", "main_finding", "recommendation", "offer", "rollback")
 

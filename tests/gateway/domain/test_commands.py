@@ -11,13 +11,14 @@ from loopwright.cli import operate
 from loopwright.cli.main import app
 from loopwright.plugin import COMMANDS, Command
 from loopwright.retune.machine import Retuner
+from loopwright.setpoint_test import machine
+
+MACHINES = {"alarms": Panel, "retuning": Retuner, "testing": machine.Tester}
 
 
 @pytest.mark.parametrize("spec", COMMANDS.values(), ids=COMMANDS)
 def test_a_command_has_a_handler_and_a_subcommand_with_its_arguments(spec):
-    assert callable(
-        getattr({"alarms": Panel, "retuning": Retuner}[spec.machine], f"on_{spec.action}")
-    )
+    assert callable(getattr(MACHINES[spec.machine], f"on_{spec.action}"))
     assert Command(action=spec.action).action == spec.action
     assert set(spec.arguments) <= Command.model_fields.keys()
     subcommand = typer.main.get_command(app).commands[spec.action]

@@ -15,6 +15,7 @@ from loopwright.agent.loop.inputs import Inputs
 from loopwright.agent.loop.supervisor import Supervisor
 from loopwright.config.supervision import StateSettings
 from loopwright.plugin import LinkError, Reading, Unconfirmed
+from loopwright.setpoint_test import move_tag
 from loopwright.store.state import open_store
 from tests.support.quick_agent import OLD
 
@@ -35,10 +36,10 @@ class ControlSystem:
     def __init__(self, world):
         self._world = world
         self.tags = {"sp": 50.0, "pv": 50.0, "op": 40.0, "mode": 1.0, "go": 1.0, "load": 0.0}
-        self.tags |= OLD | {f"staged_{role}": 0.0 for role in OLD}
+        self.tags |= {"bias": 0.0} | OLD | {f"staged_{role}": 0.0 for role in OLD}
         self.faults, self.mishaps, self.under_way = {}, [], []
-        self.stall_in = None
-        """The agent is held up after this many more reads."""
+        self.level, self.stall_in = 50.0, None
+        """What pv hovers at; and the number of reads after which the agent is held up."""
         self._sent, self._scans = {}, 0
 
     @property
@@ -48,7 +49,7 @@ class ControlSystem:
     def scan(self):
         self._scans += 1
         if self.faults.get("pv") != "frozen":
-            self.tags["pv"] = 50 + self._scans % 7 / 100
+            self.tags["pv"] = self.level + self._scans % 7 / 100
         for each in [each for each in self.under_way if each[0] <= self._world.time]:
             self.under_way.remove(each)
             self._apply(*each[1:])
@@ -57,7 +58,7 @@ class ControlSystem:
     def report(self, *scanned, anew=False):
         """What has changed, and the scanned tags."""
         world = self._world
-        for tag in (*world.loop.tags.by_role(), "go") if world.up else ():
+        for tag in (*world.loop.tags.by_role(), "go", "bias") if world.up else ():
             state = self.tags[tag], (fault := self.faults.get(tag))
             if fault != "silent" and (anew or tag in scanned or state != self._sent.get(tag)):
                 self._sent[tag], good = state, fault in (None, "frozen")
@@ -103,13 +104,15 @@ class ControlSystem:
 class World:
     """`judge` sees each value before it is written."""
 
-    def __init__(self, folder, loop, judge):
+    def __init__(self, folder, loop, judge, trusts_silence=False):
+        self._trusts_silence = trusts_silence
         self.folder, self.loop, self.judge = folder, loop, judge
         self.time, self.up, self.full = 1e6, False, False
         self.dcs, self._runner = ControlSystem(self), asyncio.Runner()
         self._opened, self._patches = contextlib.AsyncExitStack(), contextlib.ExitStack()
         waiting = SimpleNamespace(sleep=self._sleep, timeout=asyncio.timeout)
         self._patches.enter_context(patch.multiple(gain_tags, now=self.clock, asyncio=waiting))
+        self._patches.enter_context(patch.object(move_tag, "asyncio", waiting))
         self._patches.enter_context(patch.object(dispatcher, "now", self.clock))
         self.store = None
         self.starts = 0
@@ -140,7 +143,7 @@ class World:
             self.store = store = await self._opened.enter_async_context(opening)
             await store.disk.call(lambda db: db.execute("PRAGMA synchronous = OFF").close())
             self.inputs, records = (
-                Inputs(self.loop, False, self.clock),
+                Inputs(self.loop, self._trusts_silence, self.clock),
                 await store.journal.records(),
             )
             self.agent = Supervisor(
@@ -161,6 +164,7 @@ class World:
                 self.dcs.report(anew=True)
             else:
                 self.inputs.link_down("it was cut")
+                self.agent.watch_test()
 
     def disk(self, full):
         self.full = full
@@ -168,14 +172,19 @@ class World:
 
     def deliver(self, reading):
         role = "permissive" if reading.address == "go" else reading.address
-        if self.inputs.take(role, reading) and role == "pv":
+        if role != "bias" and self.inputs.take(role, reading) and role == "pv":
             self.agent.sample(1.0)
+        if reading.address == self.loop.test_shown_at:
+            self.agent.tester.take(reading)
+        self.agent.watch_test()
 
     def second(self):
         """A scan and a tick. True if the machine has something to do."""
         self.time = math.floor(self.time) + 1.0
         self.dcs.scan()
         self.agent.tick(self.inputs.problem(self.time, 0.0))
+        if self.agent.tester.due():
+            self.run(self.agent.tester.advance())
         return self.agent.retuner.due()
 
     def close(self):

@@ -86,7 +86,7 @@ class Dispatcher:
     def __init__(self, loops: Mapping[str, Supervisor], store: Store) -> None:
         self.loops, self._journal = loops, store.journal
         self._gate = Gate(store.disk, now, self._record_refusal)
-        self._commands: dict[tuple[str, bool], _TokenBucket] = defaultdict(
+        self._commands: dict[tuple[str, bool, bool], _TokenBucket] = defaultdict(
             lambda: _TokenBucket(*_COMMAND_RATE)
         )
         self._refusals: dict[str, _TokenBucket] = defaultdict(
@@ -105,7 +105,8 @@ class Dispatcher:
 
     async def submit(self, loop: str, command: Command | str, caller: Caller) -> Answer:
         """Decide on a command. It is carried through even if the caller is cancelled."""
-        if not self._commands[caller.via, bool(caller.user)].take():
+        aborts = isinstance(command, Command) and command.action == "abort"  # no flood holds it up
+        if not self._commands[caller.via, bool(caller.user), aborts].take():
             return Answer(accepted=False, reason="Refused: too many commands; wait a moment.")
         caller = replace(caller, user=_printable(caller.user[:64]).strip())
         if isinstance(command, Command):
@@ -141,12 +142,16 @@ class Dispatcher:
         needed = COMMANDS[command.action].role
         if loop and command.action == "approve":
             needed = loop.settings.retuning.approver
+        elif loop and command.action == "test":
+            needed = loop.settings.testing.approver
         try:
             why = await self._gate.refusal(caller, needed)
         except sqlite3.Error as error:
             why = f"the users cannot be read ({error}); check state_dir"
         if why:
             return Answer(accepted=False, reason=f"Refused: {why}.", denied=True)
+        if loop and command.action == "abort":  # however late it is, and during a stop
+            return await loop.command(command, caller, deadline)
         if loop is None or self.closed:
             why = "the agent is stopping" if self.closed else "there is no such loop"
             return Answer(accepted=False, reason=f"Refused: {why}.")

@@ -99,6 +99,18 @@ async def serve_control(state_dir: Path, dispatcher: Desk, board: Board) -> None
         await asyncio.Event().wait()
 
 
+def _writing(action: str, status: Status) -> bool:
+    """Whether the write that a command began is still to be read back."""
+    spec, retune, test = COMMANDS[action], status.retune, status.test
+    if spec.machine == "testing":
+        alarmed = any(alarm.name == "retune" and alarm.present for alarm in status.alarms)
+        first_move = action == "test" and test.state == "running" and not test.moves_made
+        return first_move or (test.state == "restoring" and not alarmed)
+    # A refused rollback stays `restoring`.
+    trying = retune.state == "restoring" and retune.outcome != "not_written"
+    return spec.writes and (trying or retune.state == "writing")
+
+
 async def _respond(request: Request, dispatcher: Desk, board: Board) -> Response:
     answer, name, arrival = None, request.loop, now()
     if request.command is not None:
@@ -106,14 +118,11 @@ async def _respond(request: Request, dispatcher: Desk, board: Board) -> Response
             return Response(answer=Answer(accepted=False, reason=_WRONG_LOGIN, denied=True))
         caller = Caller(request.user, _VIA, arrival=arrival)
         answer = await dispatcher.submit(name, request.command, caller)
-    if answer and answer.accepted and COMMANDS[answer.action].writes:
+    if answer and answer.accepted and name in board.reports:
         with board.follow() as feed, contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_WRITE_PATIENCE):
                 async for report in feed:
-                    retune = report.status.retune  # a refused rollback stays `restoring`
-                    trying = retune.state == "restoring" and retune.outcome != "not_written"
-                    busy = trying or retune.state == "writing"
-                    if report.result.loop == name and not busy:
+                    if report.result.loop == name and not _writing(answer.action, report.status):
                         break
     response = Response(answer=answer)
     for loop, report in board.reports.items():

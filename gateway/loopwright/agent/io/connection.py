@@ -47,8 +47,11 @@ class Connection:
         for loop in loops:
             for role, address in loop.settings.tags.by_role().items():
                 self._readers[address].append((loop, role))
-            if permissive := loop.settings.retuning.permissive:
-                self._readers[permissive].append((loop, "permissive"))
+            settings = loop.settings
+            for at in filter(None, {settings.retuning.permissive, settings.testing.permissive}):
+                self._readers[at].append((loop, "permissive"))
+            if shown_at := settings.test_shown_at:
+                self._readers[shown_at].append((loop, "test"))
         self._mapped = {
             loop.settings.name: loop.settings for loop in loops if loop.settings.result_tags
         }
@@ -87,6 +90,7 @@ class Connection:
             for loop in self._loops:
                 loop.inputs.link_up()
                 loop.supervisor.link.source = source
+                loop.supervisor.watch_test()  # an offset that was left in goes out first
             respond = partial(self._write, source)
             handshakes = [each.run(source, respond) for each in chain(*self._handshakes.values())]
             try:
@@ -109,6 +113,7 @@ class Connection:
         self.tried.set()
         for loop in self._loops:
             loop.inputs.link_down(why)
+            loop.supervisor.watch_test()
 
     def _deliver(self, reading: Reading) -> None:
         self.state.readings += reading.value is not None

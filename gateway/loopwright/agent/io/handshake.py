@@ -44,8 +44,9 @@ class Handshake:
             if code:
                 command, caller = await self._command(source, code, arrival)
                 name = self._loop.settings.name
+                obeyed = rose or code == COMMANDS["abort"].handshake  # an old abort does no harm
                 answer = await self._dispatcher.submit(
-                    name, command if rose else _NO_RISING_EDGE, caller
+                    name, command if obeyed else _NO_RISING_EDGE, caller
                 )
                 response = _ACCEPTED if answer.accepted else _REFUSED
             await respond({self._tags.response: response})
@@ -60,7 +61,10 @@ class Handshake:
         if (spec := _REQUESTS.get(code)) is None:
             return f"Refused: {code:g} is no request; use 1 to {max(_REQUESTS):g}.", caller
         fields: dict[str, object] = {"action": spec.action}
-        if "id" in spec.arguments:
+        if "id" in spec.arguments and spec.machine == "testing":
+            named = values.get(tags.offer)
+            fields["id"] = self._loop.test_numbered(number(named)) or _text(named)
+        elif "id" in spec.arguments:
             named, retune = values.get(tags.offer), self._loop.retune
             by_number = retune.offer_id and number(named) == retune.offer_number
             fields["id"] = retune.offer_id if by_number else _text(named)

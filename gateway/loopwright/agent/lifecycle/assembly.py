@@ -9,6 +9,9 @@ import importlib
 from collections.abc import Collection, Iterable, Mapping
 from typing import NoReturn
 
+import structlog
+from pydantic import ValidationError
+
 from loopwright.agent.commands.dispatcher import Dispatcher
 from loopwright.agent.commands.socket import serve_control
 from loopwright.agent.io.connection import Connection
@@ -22,6 +25,9 @@ from loopwright.plugin import Report
 from loopwright.runtime import memory
 from loopwright.runtime.health import Timings
 from loopwright.runtime.tasks import NamedTasks, side_by_side, wait_until
+from loopwright.setpoint_test.outcomes import Ending
+from loopwright.setpoint_test.record import Record
+from loopwright.setpoint_test.roster import Roster
 from loopwright.store.records import Records
 from loopwright.store.state import Store
 from loopwright.workers.cluster import ClusterPool
@@ -31,6 +37,18 @@ from loopwright.workers.pool import Pool
 # Engineering judgements: a peer that hangs must not hold up the start or the stop for long.
 _CONNECTIONS_HEAD_START = 10.0
 _LAST_WRITE_TIMEOUT = 5.0
+log = structlog.get_logger()
+
+
+def _warn_of_orphans(records: Records, loops: Collection[str]) -> None:
+    """A loop that is no longer configured has no alarm, so its offset can only be logged."""
+    for (name, kind), content in records.items():
+        if kind == "testing" and name not in loops:
+            with contextlib.suppress(ValidationError):
+                if run := Record.model_validate_json(content or "").run:
+                    log.error(
+                        "a removed loop may still have a test's offset", loop=name, do=run.remedy
+                    )
 
 
 class Assembly:
@@ -43,6 +61,7 @@ class Assembly:
         self.tasks = NamedTasks()
         self._dispatcher = Dispatcher({}, store)
         self._ticker = Ticker(board)
+        self.roster = Roster()
         self._loop_names: set[str] = set()
         self.view = AgentView(config, board, self._dispatcher, {}, store, pool, [], Timings())
 
@@ -54,6 +73,7 @@ class Assembly:
         for loop in loops:
             await loop.start()
         self.adopt(config, loops)
+        _warn_of_orphans(records, self.loops)
         memory.freeze_heap(len(loops))
         for loop in loops:
             loop.inputs.expect()
@@ -72,7 +92,15 @@ class Assembly:
         supervisors = [loop.supervisor for loop in self.loops.values()]
         for supervisor in supervisors:
             supervisor.halted = True
-        await wait_until(lambda: not any(each.busy for each in supervisors), _LAST_WRITE_TIMEOUT)
+            supervisor.tester.end(Ending("stopped", "the agent was stopped"))
+        await wait_until(
+            lambda: not any(each.busy or each.tester.active for each in supervisors),
+            _LAST_WRITE_TIMEOUT,
+        )
+        if stuck := [each.tester for each in supervisors if each.tester.ledger.record.run]:
+            for tester in stuck:
+                tester.restorer.warn(tester.restorer.obstacle or "the agent has stopped")
+            await wait_until(lambda: self.view.board.caught_up, _LAST_WRITE_TIMEOUT)
         await self.tasks.stop()
         for loop in self.loops.values():
             await loop.save_window()
@@ -88,6 +116,7 @@ class Assembly:
             self.view.store,
             records,
             config.console is not None,
+            self.roster,
         )
 
     def adopt(self, config: Config, started: Collection[LiveLoop]) -> None:
@@ -97,6 +126,7 @@ class Assembly:
         view.config, view.loops = config, {name: loop.view for name, loop in self.loops.items()}
         self._dispatcher.loops = {name: loop.supervisor for name, loop in self.loops.items()}
         self._ticker.serve(self.loops.values())
+        self.roster.serve((x.supervisor.tester for x in self.loops.values()), config.tests_per_area)
         self._loop_names.clear()
         self._loop_names.update(self.loops)
         for name in known.keys() - self.loops.keys():

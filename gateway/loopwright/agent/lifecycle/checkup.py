@@ -19,6 +19,7 @@ from loopwright.config.schema import LoopSettings
 from loopwright.config.staging import possible_members, staging_problems, uncarried
 from loopwright.errors import InputError
 from loopwright.plugin import Context, LinkError, Output, Reading, Source, Value, now
+from loopwright.retune.interlock import number
 from loopwright.runtime.health import warnings_of
 from loopwright.runtime.reconnect import describe, opened
 from loopwright.sampling.window import MODE_ROLES
@@ -111,6 +112,7 @@ async def _check_connection(
         wait = min(max(2 * slowest, _MIN_WAIT), _MAX_WAIT)
     inputs = {address for loop in loops for address in loop.tags.by_role().values()}
     inputs |= {address for loop in loops for address in loop.side_tags.values()}
+    inputs |= {at for loop in loops if loop.allow_test and (at := loop.test_shown_at)}
     readings: dict[str, Reading] = {}
     complete = asyncio.Event()
 
@@ -124,7 +126,7 @@ async def _check_connection(
         async with opened(source, source.open(inputs, deliver)):
             await _watch_until(source, complete, wait if inputs else 0.0)
             results = [a for x in loops for a in x.report_tags.values()]
-            settings = [a for x in loops for a in x.setting_tags.values()]
+            settings = [a for x in loops for a in (x.setting_tags | x.test_tags).values()]
             refusals = {
                 **await source.unwritable(results),
                 **await source.unwritable(settings, as_set=True),
@@ -145,11 +147,35 @@ async def _check_connection(
             else:
                 remark = Remark("ok", repr(heard.value))
             remarks.append(remark.on(loop, key, address))
-        for key, address in (loop.report_tags | loop.setting_tags).items():
+        for key, address in (loop.report_tags | loop.setting_tags | loop.test_tags).items():
             why = refusals.get(address)
             remark = Remark("error", why) if why else Remark("ok", "may be written")
             remarks.append(remark.on(loop, key, address))
         remarks += _judge_staging(loop, members)
+        remarks += _judge_test_tag(loop, readings, brokered=not source.silence_means_unchanged)
+    return remarks
+
+
+def _judge_test_tag(
+    loop: LoopSettings, readings: Mapping[str, Reading], *, brokered: bool
+) -> list[Remark]:
+    remarks, testing = [], loop.testing
+    for key, address in loop.test_tags.items():
+        heard, found = readings.get(loop.test_shown_at or ""), []
+        if brokered and loop.test_shown_at == address:
+            found.append(
+                "a move is retained here, and only the broker's echo is read back; give the "
+                "controller one topic for orders and another for its report"
+            )
+        if testing.bias_tag and heard and number(heard.value) != 0:
+            shown = heard.problem if heard.value is None else f"it is {heard.value!r}"
+            found.append(f"a test starts only from a bias of 0, and {shown}")
+        if testing.bias_tag and "heartbeat" not in loop.result_tags:
+            found.append(
+                "the bias stays in if the agent dies, unless a watchdog zeroes it; "
+                "result_tags.heartbeat can feed one"
+            )
+        remarks += [Remark("warning", why).on(loop, key, address) for why in found]
     return remarks
 
 

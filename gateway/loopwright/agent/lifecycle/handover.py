@@ -15,6 +15,8 @@ from loopwright.plugin import AlarmStatus, Report, Status, now
 from loopwright.plugin.status import RetuneStatus
 from loopwright.runtime import memory
 from loopwright.runtime.tasks import wait_until
+from loopwright.setpoint_test.outcomes import Ending
+from loopwright.setpoint_test.record import Target
 
 # Seconds that a reload waits: for a write to end, for outputs to blank their tags, and for a
 # connection to reopen. Engineering judgements: a slow peer gets time, and one that hangs cannot
@@ -26,7 +28,7 @@ _FIRST_VALUES = 1.0  # seconds allowed from subscribing until each tag's value h
 _REMOVED = "This loop has been removed from the configuration."
 _NO_BEARING_ON_ADVICE = {
     *("description", "area", "importance", "pv_unit", "op_unit", "inner_pv_unit", "interval"),
-    *("max_silence", "alarm", "result_tags", "no_value", "handshake"),
+    *("max_silence", "alarm", "result_tags", "no_value", "handshake", "allow_test", "testing"),
 }
 log = structlog.get_logger()
 
@@ -73,7 +75,7 @@ class Handover:
         """Loops whose windows could not be kept."""
 
     async def prepare(self) -> None:
-        """Pause the affected loops; `carry_out` must follow. On InputError nothing has changed."""
+        """End all tests and pause the affected loops. `carry_out` follows, unless InputError."""
         if added := self._changes.loops.added:
             journal = self._parts.view.store.journal
             await journal.commit()
@@ -81,7 +83,12 @@ class Handover:
             for name in added:
                 self._made.append(self._parts.make_loop(self._config, self._coming[name], records))
                 await asyncio.sleep(0)
-        await self._pause_when_idle()
+        self._parts.roster.closed = "the configuration is being reloaded"
+        try:
+            await self._end_tests()
+            await self._pause_when_idle()
+        finally:
+            self._parts.roster.closed = ""
 
     async def carry_out(self) -> None:
         """Swap the parts. Returns when the reopened connections have subscribed or failed."""
@@ -114,6 +121,25 @@ class Handover:
         for loop in self._parts.loops.values():
             if _link_of(loop.settings) == key:
                 loop.supervisor.resume()
+
+    async def _end_tests(self) -> None:
+        """Abort every test, as its limits, its master or its area may be about to change."""
+        testers = [loop.supervisor.tester for loop in self._parts.loops.values()]
+        testers = [tester for tester in testers if tester.active]
+        for tester in testers:
+            tester.end(Ending("reload", "the configuration was reloaded"))
+        await wait_until(
+            lambda: all(not each.active or each.restorer.obstacle for each in testers),
+            REST_PATIENCE,
+        )
+        for name, loop in self._leaving.items():
+            run, new = loop.supervisor.tester.ledger.record.run, self._coming.get(name)
+            if run and (new is None or (new.allow_test and Target.of(new) != run.target)):
+                raise InputError(
+                    f"loop {name!r} still has the offset of a test, which would stay in if the "
+                    f"loop were removed or its tag changed. Wait until it is out, or {run.remedy} "
+                    "by hand and first reload without allow_test and [loops.testing]"
+                )
 
     async def _pause_when_idle(self) -> None:
         def busy_loops() -> list[str]:

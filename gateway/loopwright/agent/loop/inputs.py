@@ -13,6 +13,7 @@ from loopwright.domain.running import KNOWN_STATES, running_state
 from loopwright.plugin import Reading, Value
 from loopwright.retune.interlock import Bar
 from loopwright.retune.record import Values, close
+from loopwright.sampling.offsets import Bias
 from loopwright.sampling.window import MODE_ROLES, Snapshot, Window
 
 # How long a lost link, bad quality and silence may last before a loop's data count as lost.
@@ -64,7 +65,7 @@ def too_seldom(loop: LoopSettings, role: str, reading: Reading) -> str | None:
 
 
 class Inputs:
-    """The state of one loop's input tags. Implements `interlock.Signals`."""
+    """The state of one loop's input tags. Implements the `Signals` of interlock and tests."""
 
     def __init__(
         self, loop: LoopSettings, silence_means_unchanged: bool, clock: Callable[[], float]
@@ -93,7 +94,7 @@ class Inputs:
         self._seen_in_time = False
         self._conditions: dict[str, Value | None] = {}  # the permissive and the modes, by address
         timing = loop.sample_time, loop.window_time
-        watched = [role for role in _MEASUREMENTS if role in addresses and loop.write_back]
+        watched = [role for role in _MEASUREMENTS if role in addresses and loop.may_write]
         self._freeze_detectors = {
             role: FreezeDetector(role, *timing, silence_means_unchanged) for role in watched
         }
@@ -110,6 +111,23 @@ class Inputs:
     def last_pv(self) -> float | None:
         """When the last good pv arrived."""
         return self._arrivals.get("pv")
+
+    @property
+    def brokered(self) -> bool:
+        """Whether the protocol cannot vouch for a value, as with plain MQTT."""
+        return not self._trusts_silence
+
+    @property
+    def plant_clock(self) -> float:
+        """Seconds that pass as fast as the source's do. Between readings they go by our clock."""
+        now = self._clock()
+        return self.window.progress + max(now - (self.last_pv or now), 0.0)
+
+    @property
+    def plant_time(self) -> float:
+        """The source's time in seconds since 1970, as far as the last pv tells."""
+        now = self._clock()
+        return self._stamps["pv"] + now - (self.last_pv or now) if "pv" in self._stamps else now
 
     def take(self, role: str, reading: Reading) -> bool:
         """Keep a reading. True if it is a new, good value of a signal that moves every scan."""
@@ -263,7 +281,7 @@ class Inputs:
             )
         return None
 
-    def snapshot(self, now: float) -> Snapshot:
+    def snapshot(self, now: float, biases: tuple[Bias, ...] = ()) -> Snapshot:
         """What a worker needs to make the loop's recording."""
         return Snapshot(
             self.window.series(),
@@ -273,6 +291,7 @@ class Inputs:
             self._trusts_silence,
             now,
             self.window.pasts,
+            biases,
         )
 
     def _change_service(self, now: float) -> None:

@@ -32,6 +32,7 @@ from loopwright.plugin.interface import DataState
 from loopwright.runtime.health import Timings
 from loopwright.sampling.blocks import DamagedError
 from loopwright.sampling.past import Past
+from loopwright.setpoint_test.roster import Roster
 from loopwright.store import history
 from loopwright.store.records import Records
 from loopwright.store.state import Store
@@ -85,13 +86,14 @@ class LiveLoop:
         store: Store,
         records: Records,
         with_plots: bool,
+        roster: Roster | None = None,
     ) -> None:
         self.settings, self._with_plots = settings, with_plots
         self.heard: dict[str, Reading] = {}
         """Each tag's last reading, kept for a reload: a setpoint may never be sent again."""
         self.inputs = Inputs(settings, trusts_silence, now)
         self.supervisor = Supervisor(
-            settings, model, self.inputs, store.journal, records, self._post
+            settings, model, self.inputs, store.journal, records, self._post, roster=roster
         )
         self.view = LoopView(self.inputs, self.supervisor, self._reweighed, self._pareto_front)
         self._model, self._board, self._store = model, board, store
@@ -133,7 +135,14 @@ class LiveLoop:
         self._post()
 
     def take(self, role: str, reading: Reading) -> None:
-        """Take a reading of one of the loop's tags."""
+        """Take a reading of one of the loop's tags. That which shows a test's moves is `test`."""
+        if role == "test":
+            self.supervisor.tester.take(reading)
+        else:
+            self._take_input(role, reading)
+        self.supervisor.watch_test()
+
+    def _take_input(self, role: str, reading: Reading) -> None:
         if reading.redefined and role in (*SIGNAL_ROLES, *GAIN_ROLES):
             self._start_afresh(role)
         elif not reading.unreadable:
@@ -212,7 +221,7 @@ class LiveLoop:
     async def _pareto_front(self, pool: Pool) -> tuple[FrontPoint, ...]:
         async with pool.borrow(awaited=True) as worker:
             memory = await self._store.memory.load(self.settings.name, self._identity)
-            job, snapshot = self._job(memory, None), self.inputs.snapshot(now())
+            job, snapshot = self._job(memory, None), self.supervisor.snapshot()
             return await worker.run(partial(tasks.pareto_front, job, snapshot))
 
     async def save_window(self) -> None:
@@ -254,6 +263,9 @@ class LiveLoop:
         return "the workers do not get to it" * late
 
     def _should_assess(self, moment: float, pacer: Pacer) -> bool:
+        if self.supervisor.tester.wants_assessment():
+            self._schedule.hurry()
+            self._next_step = True
         if not self._schedule.is_due(moment):
             return self._reweighed()
         urgent = self._reweighed() or self._next_step or self.supervisor.ledger.watching
@@ -264,6 +276,9 @@ class LiveLoop:
         loop, writing = self.settings, self.supervisor.writing()
         empty = Recording(loop.sample_time, np.zeros(0), units=loop.units)
         job = Job(loop.name, empty, loop.assessment(), self._model, memory, writing=writing)
+        job = replace(
+            job, bounds=loop.testing.bounds, tests=self.supervisor.tester.spans_in_window()
+        )
         return replace(job, with_plots=self._with_plots, weight=weight, warm=self._warm)
 
     async def _assess(self, pool: Pool, timings: Timings) -> tuple[Outcome, bool]:
@@ -287,8 +302,9 @@ class LiveLoop:
                 self._schedule.start(began)
                 news, self._news = self._news, False
             job = self._job(memory, self.supervisor.weight)
+            self.supervisor.tester.assessing()
             self._warm = None  # a job that fails leaves none
-            outcome = await worker.run(partial(tasks.assess, job, self.inputs.snapshot(now())))
+            outcome = await worker.run(partial(tasks.assess, job, self.supervisor.snapshot()))
             self._warm = outcome.warm
             timings.add(now() - began)
         await memories.save(name, self._identity, outcome.memory)
@@ -337,7 +353,7 @@ class LiveLoop:
 
 
 class Ticker:
-    """Ticks every loop. In a large plant, those without write-back take turns, once a second."""
+    """Ticks every loop. In a large plant, those that write nothing take turns, once a second."""
 
     def __init__(self, board: Board) -> None:
         self._board = board
@@ -346,8 +362,8 @@ class Ticker:
 
     def serve(self, loops: Collection[LiveLoop]) -> None:
         """Tick these loops from now on."""
-        writing = [loop for loop in loops if loop.settings.write_back]
-        advising = [loop for loop in loops if not loop.settings.write_back]
+        writing = [loop for loop in loops if loop.settings.may_write]
+        advising = [loop for loop in loops if not loop.settings.may_write]
         count = min(1 + len(advising) // _LOOPS_A_TICK, _MOST_TICKS_A_ROUND)
         self._shifts = [writing + advising[shift::count] for shift in range(count)]
         self._pacer = Pacer(loop.settings.interval for loop in loops)
@@ -362,6 +378,8 @@ class Ticker:
             for loop in self._shifts[next(ticks) % len(self._shifts)]:
                 if not loop.supervisor.paused:  # a gap of the agent's own making is no alarm
                     loop.tick(moment, self._pacer)
+                else:
+                    loop.supervisor.tick_tests()
                 if now() - moment > _LONGEST_TURN:  # as when a lost link raises every alarm
                     await asyncio.sleep(0)
                     moment = now()

@@ -1,4 +1,4 @@
-"""The supervisor runs one loop's alarms and retuning, and saves their state in the journal."""
+"""The supervisor runs one loop's alarms, retuning and tests, and saves their state."""
 
 import asyncio
 import contextlib
@@ -20,24 +20,36 @@ from loopwright.retune.interlock import Bar, Interlock
 from loopwright.retune.ledger import Durability, Ledger
 from loopwright.retune.machine import Retuner
 from loopwright.retune.record import Record
+from loopwright.runtime.tasks import side_by_side
+from loopwright.sampling.window import Snapshot
+from loopwright.setpoint_test import ledger as test_ledger
+from loopwright.setpoint_test import record as test_record
+from loopwright.setpoint_test.machine import Tester
+from loopwright.setpoint_test.roster import Roster
+from loopwright.setpoint_test.status import status_of
 from loopwright.store.journal import Journal
 from loopwright.store.records import Key, Records
 from loopwright_models.plant.model import Model
 
 Stored = TypeVar("Stored", bound=BaseModel)
 _DISK_PATIENCE = 2.0  # seconds; engineering judgement, as a slow disk delays the loop's report
+_INTENT_PATIENCE = 5.0  # seconds; likewise, as an abort waits for the intent of a move
 _RELOADING = "Refused: the configuration is being reloaded; try again in a moment."
+_TESTING = "a setpoint test is under way"
 _DAMAGED = {
     "alarms": "The stored state of this loop's alarms is damaged, so they start afresh. Look in "
     "the audit trail for any that stood, and check the disk of state_dir.",
     "retuning": "The stored record of this loop's retuning is damaged, so any change is no longer "
     "followed and cannot be rolled back. Compare the controller's gains with the audit trail, "
     "and check the disk of state_dir.",
+    "testing": "The stored record of this loop's setpoint tests is damaged, so an offset may have "
+    "been left in. Compare the setpoint and the bias with the audit trail, and check the disk of "
+    "state_dir.",
 }
 
 
 class Supervisor:
-    """One loop's alarms and retuning. It calls `changed` whenever `status` may have changed."""
+    """One loop's state machines. It calls `changed` whenever `status` may have changed."""
 
     def __init__(
         self,
@@ -48,7 +60,9 @@ class Supervisor:
         records: Records,
         changed: Callable[[], None],
         clock: Callable[[], float] = now,
+        roster: Roster | None = None,
     ) -> None:
+        self._clock = clock
         self.settings, self._inputs, self._journal, self._show = loop, inputs, journal, changed
         self.link = LoopLink(loop.connection)
         self.gain_tags = GainTags(loop, inputs, self.link)
@@ -63,17 +77,27 @@ class Supervisor:
         self.retuner = Retuner(
             loop, self.ledger, self.gain_tags, self.interlock, self.panel.retune, clock
         )
+        tests = test_ledger.Ledger(
+            loop,
+            self._load_record(test_record.Record, "testing", records),
+            self._note_tests,
+            self._commit_tests,
+            self._tests_changed,
+        )
+        parts = (tests, inputs, self.link, self.interlock, self.panel.retune, roster or Roster())
+        self.tester = Tester(loop, *parts, self._retuning, clock)
+        self._test_status = status_of(self.tester, inputs.plant_time)
         self._reply: Answer | None = None
-        self._wake = asyncio.Event()
+        self._wake, self._wake_tester = asyncio.Event(), asyncio.Event()
         self.halted = False
         """Once set, no write begins."""
         self._running = asyncio.Event()
         self._running.set()
-        self._retired = False
-        self._jobs = 0
+        self._retired = self._replaced = False
+        self._jobs = self._gain_commands = 0
 
     async def start(self) -> None:
-        """Set damaged records aside and raise the alarm for them, then start retuning."""
+        """Set damaged records aside and raise the alarm for them, then start the machines."""
         for kind in self._damaged:
             await self._journal.set_aside((self.settings.name, kind))
         for kind in self._damaged:
@@ -83,6 +107,7 @@ class Supervisor:
                 rest = self.settings.window_time
                 await self.ledger.save(event, outcome="unknown", note=why, rest_until=rest)
         await self.retuner.start()
+        self.tester.start()
 
     @property
     def busy(self) -> bool:
@@ -123,11 +148,13 @@ class Supervisor:
 
     def records(self) -> dict[Key, str]:
         """The state for the loop that replaces this one. The disk's copy may be older."""
+        self._replaced = True
         record = self.ledger.record.model_copy(update={"run_time": self.ledger.run_time})
         alarms = PanelRecord(alarms={alarm.name: alarm.record for alarm in self.panel.alarms})
         return {
             (self.settings.name, "retuning"): record.model_dump_json(),
             (self.settings.name, "alarms"): alarms.model_dump_json(),
+            **self._test_records(self.tester.ledger.record),
         }
 
     def status(self, *, stopped: bool = False) -> Status:
@@ -135,10 +162,26 @@ class Supervisor:
         retune = self.ledger.status()
         if bar := self._bar:
             retune = retune.model_copy(update={"interlock": bar.cause, "interlock_reason": bar.why})
+        test = self._test_status
         if stopped:
+            if test.state != "restoring":  # an offset that is still in stays on show
+                test = test.model_copy(update={"state": "off", "id": "", "number": 0})
             retune = retune.model_copy(update={"state": "off", "offer_id": "", "offer_number": 0})
         alarms = tuple(alarm.status() for alarm in self.panel.alarms)
-        return Status(alarms=alarms, retune=retune, reply=self._reply)
+        return Status(alarms=alarms, retune=retune, reply=self._reply, test=test)
+
+    def snapshot(self) -> Snapshot:
+        """The window as it is now, with the biases of the tests in it."""
+        traces = self.tester.ledger.record.traces
+        biases = tuple(each.bias() for each in traces if each.marks and not each.in_setpoint)
+        return self._inputs.snapshot(self._clock(), biases)
+
+    def watch_test(self) -> None:
+        """Look after a test that is under way. Call it after each of the loop's readings."""
+        if self.tester.active:
+            self.tester.watch()
+            if self.tester.due():
+                self._wake_tester.set()
 
     def writing(self) -> Writing | None:
         """What the next assessment must know for its advice to be written."""
@@ -153,6 +196,7 @@ class Supervisor:
 
     def sample(self, elapsed: float) -> None:
         """A new pv has come, `elapsed` seconds of source time after the last."""
+        self.tester.sample()
         if not self.settings.write_back or self._inputs.out_of_service:
             return
         inputs = self._inputs
@@ -167,6 +211,7 @@ class Supervisor:
         """Drop what rests on a tag whose range or unit has changed."""
         self.panel.rule.forget()
         self.retuner.redefined(why)
+        self.tester.redefined(why)
         self._wake.set()
 
     def tick(self, problem: str | None) -> None:
@@ -185,10 +230,20 @@ class Supervisor:
             self._changed()
         if self.retuner.due():
             self._wake.set()
+        self.tick_tests()
+
+    def tick_tests(self) -> None:
+        """The part of a tick that goes on during a reload, as an offset must not wait for one."""
+        self.tester.watch()
+        self._tests_changed()
 
     async def assessed(self, result: Result, evidence: Evidence | None, news: bool) -> None:
         """Take in an assessment. `news` says whether it had any data that the last had not."""
-        change = self.ledger.record.change
+        change, undisturbed = self.ledger.record.change, self.tester.assessed(result)
+        self._tests_changed()
+        if not undisturbed:  # the loop is not itself, and the model is still forming
+            self.ledger.lacks_offer(_TESTING if result.recommendation else "")
+            return
         if news and not (change and change.tracking):  # that set is not meant for least variance
             self.panel.rule.assessed(result)
         if evidence is not None:
@@ -199,13 +254,21 @@ class Supervisor:
 
     async def command(self, command: Command, caller: Caller, deadline: float) -> Answer:
         """Carry out a command that the dispatcher has authorised."""
-        about_alarms = COMMANDS[command.action].machine == "alarms"
-        if self._retired or (self.paused and not about_alarms):
+        spec = COMMANDS[command.action]
+        if command.action == "abort":
+            return await self.tester.command(command, caller, deadline)
+        if self._retired or (self.paused and spec.machine != "alarms"):
             return Answer(accepted=False, reason=_RELOADING)
-        if about_alarms:
+        if spec.machine == "alarms":
             return self.panel.command(command, caller)
         with self._working():
-            answer = await self.retuner.command(command, caller, deadline)
+            if spec.machine == "testing":
+                return await self._start_test(command, caller, deadline)
+            self._gain_commands += spec.writes
+            try:
+                answer = await self.retuner.command(command, caller, deadline)
+            finally:
+                self._gain_commands -= spec.writes
         self._wake.set()
         return answer
 
@@ -214,8 +277,56 @@ class Supervisor:
         self._reply = answer
         self._changed()
 
-    async def run(self) -> NoReturn:
-        """Do what retuning has to do, when it is due."""
+    async def run(self) -> None:
+        """Do what retuning and tests have to do, when it is due, until cancelled."""
+        if self.settings.testing.tag or self.tester.active:
+            await side_by_side(self._retune(), self._test())
+        await self._retune()
+
+    async def _start_test(self, command: Command, caller: Caller, deadline: float) -> Answer:
+        answer = await self.tester.command(command, caller, deadline)
+        self._tests_changed()
+        if answer.accepted:
+            async with self.retuner.turn:
+                await self.ledger.withdraw("a setpoint test has begun")
+        return answer
+
+    async def _test(self) -> NoReturn:
+        """Neither a reload nor a stop holds this up: both wait for it to take an offset out."""
+        while True:
+            await self._wake_tester.wait()
+            await self.tester.advance()
+            self._wake_tester.clear()  # what has failed is tried again at a tick, and not at once
+            if self.tester.ledger.state == "running" or not self.tester.restorer.obstacle:
+                self._tests_changed()
+
+    def _retuning(self) -> bool:
+        late = self.ledger.record.unsettled is not None
+        return self._gain_commands > 0 or self.ledger.watching or late
+
+    def _tests_changed(self) -> None:
+        if self.tester.due():
+            self._wake_tester.set()
+        if (status := status_of(self.tester, self._inputs.plant_time)) != self._test_status:
+            self._test_status = status
+            self._changed()
+
+    def _test_records(self, record: test_record.Record) -> dict[Key, str]:
+        return {(self.settings.name, "testing"): record.model_dump_json()}
+
+    def _note_tests(self, record: test_record.Record, events: list[Event]) -> None:
+        # The loop that replaces this one has the record, but an abort is still to be audited.
+        self._journal.note(events, None if self._replaced else self._test_records(record))
+
+    async def _commit_tests(self, record: test_record.Record, events: list[Event]) -> str | None:
+        saving = self._journal.commit(events, self._test_records(record), room=True)
+        try:
+            async with asyncio.timeout(_INTENT_PATIENCE):
+                return await asyncio.shield(saving)
+        except TimeoutError:
+            return "the disk does not answer"
+
+    async def _retune(self) -> NoReturn:
         while True:
             await self._wake.wait()
             self._wake.clear()

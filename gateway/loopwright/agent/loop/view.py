@@ -9,12 +9,11 @@ from loopwright.agent.loop.supervisor import Supervisor
 from loopwright.domain.decision import WITHHELD
 from loopwright.domain.job import Outcome
 from loopwright.domain.plots import FrontPoint
-from loopwright.plugin import now
 from loopwright.plugin.status import RetuneStatus, SetpointTestStatus
 from loopwright.retune import previews
 from loopwright.retune.record import Values, same
 from loopwright.sampling.window import Snapshot
-from loopwright.setpoint_test.preview import Preview
+from loopwright.setpoint_test.preview import Preview, preview_of
 from loopwright.workers.pool import Pool
 
 RECENT = 30  # assessments in the overview's trend
@@ -87,7 +86,7 @@ class LoopView:
 
     def snapshot(self) -> Snapshot:
         """The window as it is now."""
-        return self._inputs.snapshot(now())
+        return self._supervisor.snapshot()
 
     @property
     def retune(self) -> RetuneStatus:
@@ -102,7 +101,11 @@ class LoopView:
     @property
     def test_preview(self) -> Preview | None:
         """What `test` would do."""
-        return None
+        return preview_of(self._supervisor.tester)
+
+    def test_numbered(self, number: float) -> str:
+        """The id of the test that may be approved under this number; empty if none may."""
+        return self._supervisor.tester.id_numbered(number)
 
     @property
     def note(self) -> str:
