@@ -28,7 +28,7 @@ class Browser:
         page.on("request", lambda request: self.requests.append(request.url))
         await page.goto(path or "/")
         if login:
-            await page.get_by_role("banner").get_by_role("link", name="Log in").click()
+            await page.get_by_role("banner").get_by_role("link", name="Log in", exact=True).click()
             await page.get_by_label("Name").fill(login[0])
             await page.get_by_label("Password").fill(login[1])
             await page.get_by_role("button", name="Log in").click()

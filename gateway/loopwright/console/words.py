@@ -7,6 +7,7 @@ from loopwright.plugin import Event
 from loopwright.plugin.desk import AlarmName
 from loopwright.plugin.status import AlarmState, RetuneState, SetpointTestState
 from loopwright.report.quantities import number
+from loopwright.setpoint_test.outcomes import FINISHED, Outcome
 
 SHOWS = {
     "all": "All loops",
@@ -69,12 +70,7 @@ TESTING: dict[SetpointTestState, str] = {
 MOVING: tuple[SetpointTestState, ...] = ("running", "restoring")
 """The agent may have an offset in the controller."""
 UNDER_WAY: tuple[SetpointTestState, ...] = (*MOVING, "by_hand")
-_PLANNED_ENDINGS = {
-    "proven": "model proven",
-    "completed": "completed",
-    "unproven": "nothing proven",
-    "aborted": "aborted",
-}
+INTENDED_ENDINGS: tuple[Outcome, ...] = (*FINISHED, "aborted")
 _SHELVINGS = (3600, 4 * 3600, 8 * 3600, 86_400, 3 * 86_400, 7 * 86_400)
 
 
@@ -103,11 +99,6 @@ def clock(seconds: float) -> str:
     minutes, rest = divmod(round(seconds, 3), 60)
     hours, minutes = divmod(int(minutes), 60)
     return f"{hours}:{minutes:02}:{'0' * (rest < 10)}{rest:g}"
-
-
-def ending(outcome: str) -> tuple[str, bool]:
-    """How a test ended, and whether something that nobody intended cut it short."""
-    return _PLANNED_ENDINGS.get(outcome, "cut short"), outcome not in _PLANNED_ENDINGS
 
 
 def happening(event: Event) -> str:

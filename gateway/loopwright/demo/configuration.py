@@ -36,13 +36,13 @@ def _loop(unit: AnyUnit, roles: Iterable[str]) -> list[str]:
     parts: dict[str, Mapping[str, object]] = {"tags": {role: address(role) for role in roles}}
     if isinstance(unit, PhysicalUnit):
         keys |= unit.keys
-        parts["controller"] = unit.controller
+        parts |= {"controller": unit.controller, **unit.tables}
     else:
         keys |= {"inner_pv_unit": "l/min"} if unit.model.inner else {}
         keys["write_back"] = True
     if isinstance(unit, PhysicalUnit) and unit.tested:
         way_in = {"bias_tag": address("bias"), "sp_includes_bias": False}
-        parts["testing"] = {**way_in, **unit.test_limits}
+        parts["testing"] = {**way_in, **parts.get("testing", {})}
         parts["result_tags"] = {"heartbeat": address("heartbeat")}
     return [_table("[loops]", keys), *(_table(f"loops.{n}", part) for n, part in parts.items())]
 

@@ -67,7 +67,8 @@ class Display(logging.Handler):
 
     def _view(self) -> Group:
         hours, seconds = divmod(int(self._plant.elapsed), 3600)
-        title = f"Plant time {hours} h {seconds // 60:02} min, at {self._plant.speed:g} x real time"
+        speed = self._plant.speed_now
+        title = f"Plant time {hours} h {seconds // 60:02} min, at {speed:g} x real time"
         table = Table(*_HEADINGS, title=title, title_justify="left", box=None, pad_edge=False)
         table.columns[_HEADINGS.index("Offer")].no_wrap = True  # it is there to be copied
         notes = []

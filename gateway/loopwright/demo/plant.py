@@ -12,6 +12,7 @@ from loopwright.demo.units import UNITS, AnyUnit, PhysicalUnit, Unit
 NAMESPACE = "urn:loopwright:demo"
 WATCHDOG = 10.0
 """Real seconds without a heartbeat, after which the control system zeroes a bias."""
+_TEST_SPEED = 150.0  # at most, so that there is time to watch a test and to abort it
 _MEMBERS = {"proportional": "GAIN", "integral": "TI", "derivative": "TD"}
 _DRIFT_START, _DRIFT_END = 8 * 3600.0, 9 * 3600.0  # seconds of plant time
 _SAMPLES_BETWEEN_STEPS = 250
@@ -100,6 +101,12 @@ class Plant:
             if isinstance(unit, PhysicalUnit) and unit.tested
         }
 
+    @property
+    def speed_now(self) -> float:
+        """The plant slows down while a setpoint has a bias."""
+        biased = any(isinstance(loop, PhysicalLoop) and loop.bias for loop in self.loops.values())
+        return min(self.speed, _TEST_SPEED) if biased else self.speed
+
     async def run(self, dcs: Dcs, endpoint: str) -> NoReturn:
         """Simulate the loops and serve their tags until cancelled."""
         settings: dict[str, float] = {}
@@ -121,7 +128,7 @@ class Plant:
                     if silent and dcs.get(tag_name(unit, "bias")):
                         await dcs.put(_tags(unit, {"bias": 0.0}), start + self._next_scan(unit))
                 self._take_writes(dcs)
-                for unit, moment, values in self.scans(self.speed * stride):
+                for unit, moment, values in self.scans(self.speed_now * stride):
                     await dcs.put(_tags(unit, values), start + moment)
         finally:
             await dcs.close()

@@ -62,7 +62,8 @@ def run_demo(
             f"  Certificates   {config.state_dir / 'pki' / 'outputs.secure'}",
             f"  Configuration  {path}",
             "All servers are for this machine only. Approve an offer in the console, or with:",
-            f"  {Path(sys.argv[0])} approve {path} LOOP OFFER --user {_USER}\n",
+            f"  {Path(sys.argv[0])} approve {path} LOOP OFFER --user {_USER}",
+            "A suggested test is started likewise, with `test` in place of `approve`.\n",
             sep="\n",
             flush=True,
         )

@@ -49,8 +49,8 @@ class PhysicalUnit:
     """The loop that sets its throughput."""
     keys: Mapping[str, object] = field(default_factory=dict, compare=False)
     """Further keys of its `[[loops]]` entry."""
-    test_limits: Mapping[str, object] = field(default_factory=dict, compare=False)
-    """Further keys of its `[loops.testing]`."""
+    tables: Mapping[str, Mapping[str, object]] = field(default_factory=dict, compare=False)
+    """Further tables of that entry, by name."""
     sample_time: float = SCAN
 
     @property
@@ -125,6 +125,15 @@ UNITS: tuple[AnyUnit, ...] = (
         pv_unit="°C",
         flow_from="LIC-601",
         keys={"write_back": True, "allow_test": True},
-        test_limits={"max_offset": 5, "pv_limits": [105, 135], "op_limits": [20, 90]},
+        tables={
+            "testing": {
+                "max_offset": 5,
+                "max_duration": 6 * 3600,
+                "pv_limits": [105, 135],
+                "op_limits": [20, 90],
+            },
+            # One approval may go all the way, and slow loads need a long probation to average out.
+            "retuning": {"max_step": 20, "probation": 3 * 3600},
+        },
     ),
 )
