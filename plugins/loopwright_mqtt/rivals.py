@@ -1,7 +1,7 @@
 """This module detects rivals: other agents on our MQTT topics, which would obey our commands too.
 
-Agents announce themselves with a sign of life. While a rival is heard, commands that write gains
-are refused.
+Agents announce themselves with a sign of life. While a rival is heard, commands that begin a
+write are refused.
 """
 
 import asyncio

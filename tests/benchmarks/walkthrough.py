@@ -60,9 +60,7 @@ async def walk(screen, reached):
         await expect(page.get_by_role("button", name="Abort")).to_be_in_viewport()
         await reached("running", page)
 
-        fit, ending = page.locator("#test-fit #chart-model .trace"), page.locator("#test-ending")
-        await expect(fit.or_(ending).first).to_be_attached(timeout=1000 * TARGET)
-        await reached("fit", page)
+        ending = page.locator("#test-ending")
         await expect(ending).to_have_attribute("data-outcome", "proven", timeout=1000 * TARGET)
         await expect(page.get_by_role("button", name="Approve…")).to_be_visible()
         await reached("offer", page)

@@ -73,8 +73,10 @@ def resample(snapshot: Snapshot) -> Recording:
         columns, ticks = _with_history(snapshot, timeline, grid, columns)
         end += len(ticks) - len(grid.ticks)
     if "sp" in columns:
-        step = snapshot.sample_time
-        columns["sp"] = with_biases(columns["sp"], ticks, timeline, snapshot.biases, step)
+        # The stamps of a test from before the window would mislead if the clock was set back.
+        oldest = -np.inf if snapshot.pasts else timeline.arrivals.min()
+        biases = [each for each in snapshot.biases if each.moves.arrivals[-1] >= oldest]
+        columns["sp"] = with_biases(columns["sp"], ticks, timeline, biases, snapshot.sample_time)
     first = int(np.argmax(~np.isnan(columns["pv"][:end])))
     columns = {role: column[first:end] for role, column in columns.items()}
     gains = {role: columns[role] for role in GAIN_ROLES if role in columns}

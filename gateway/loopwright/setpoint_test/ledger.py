@@ -112,6 +112,7 @@ class Ledger:
 
     def release(self, event: Event, ended: float, stray: Stray | None) -> None:
         """The agent has no more to write. `ended` is the source's time."""
+        ended = max([ended, *(last.began for last in self.record.traces[-1:])])
         changes = {"run": None, "stray": stray, "alarm": "", "traces": self._traced(ended=ended)}
         self._save("release", [event], changes | {"note": f"{self.record.note} {event.why}"})
 

@@ -111,9 +111,11 @@ class Tester:
 
     def spans_in_window(self) -> tuple[tuple[float, float], ...]:
         """The same for all tests that have moved this loop within its window."""
-        oldest = self._signals.plant_time - self.settings.window_time
+        now, window = self._signals.plant_time, self.settings.window_time
         members = (self, *self._roster.relatives(self.settings))
-        return tuple(sorted(span for each in members for span in each.spans if span[1] > oldest))
+        spans = sorted(span for each in members for span in each.spans)
+        # One that lies ahead is from before the source's clock was set back.
+        return tuple(span for span in spans if span[1] > now - window and span[0] < now + window)
 
     def dissent(self) -> str:
         """Why it cannot let a slave be tested now, as a clause; empty if it can."""

@@ -32,6 +32,10 @@ class Signals(Protocol):
         """Whether its protocol cannot vouch for a value, as with plain MQTT."""
 
     @property
+    def last_pv(self) -> float | None:
+        """When the last good pv arrived."""
+
+    @property
     def plant_clock(self) -> float:
         """Seconds that pass as fast as the source's do."""
 
@@ -61,7 +65,7 @@ class Mover:
         self._plan = ledger.run.plan
         self._times = [time for time, _ in self._plan.moves]
         self._began, self._elapsed = signals.plant_clock, 0.0
-        self._doubted = False
+        self._doubted, self._sent_at = False, -math.inf
         tag.begin(ledger.run.value(0.0))
 
     @property
@@ -77,6 +81,8 @@ class Mover:
     @property
     def _moves_due(self) -> int:
         """A move that is late does not delay the next, or the test would outlast its approval."""
+        if (self._signals.last_pv or 0.0) <= self._sent_at:  # the last move's effect is not seen
+            return self._ledger.run.moves_made
         return bisect_right(self._times, self.elapsed)
 
     def due(self) -> bool:
@@ -126,6 +132,7 @@ class Mover:
         run = ledger.run
         value, is_bias = run.value(offset), run.target.by == "bias"
         self.guard.sent(offset)
+        self._sent_at = self._clock()
         if is_bias:
             ledger.mark(offset, self._clock())
         failure = await tag.write(value)

@@ -30,6 +30,8 @@ class Plan:
     gains: Values
     noise: float
     """The root mean square of the control error."""
+    advised: bool = False
+    """Whether gains were recommended all the same."""
     expires: float = math.inf
 
     @property
@@ -102,8 +104,9 @@ class Plans:
             kept.append(replace(self.newest, expires=now + self._expiry))
             self._replaced = {plan.test.id: plan for plan in kept[-_MOST_KEPT:]}
         noise = result.symptoms.rms_error or math.sqrt(result.variance or 0.0)
+        advised = result.recommendation is not None
         usable = test and _can_be_run(test) and math.isfinite(setpoint)
-        self.newest = Plan(test, setpoint, gains, noise) if test and usable else None
+        self.newest = Plan(test, setpoint, gains, noise, advised) if test and usable else None
 
     def clear(self) -> None:
         """None of them may be approved any more."""

@@ -68,6 +68,8 @@ class Restorer:
         run = self._ledger.run
         note = f"Its offset may still be in, as {why}: look, and if so {run.remedy}."
         self._alarm.trip(f"A setpoint test was cut short. {note}", anew=True)
+        self._ledger.blur()
+        self._ledger.mark(0.0, self._clock())  # or the window would keep the bias for ever
         self._ledger.note(alarm="", outcome="unknown")
         self._release("unknown", math.nan, note)
 
@@ -137,7 +139,9 @@ class Restorer:
         if doubt:
             self._alarm.trip(f"A setpoint test has ended. {note} {doubt}", anew=True)
             self._ledger.note(alarm="")
-        stray = self._stray(tag, run) if at_home and run.pending is not None else None
+        stray = None
+        if run.pending is not None and not doubt:  # that move may yet land on this setpoint
+            stray = self._stray(tag, run.model_copy(update={"theirs": None if at_home else held}))
         self._release("left_alone", held, f"{note} {doubt}".strip(), stray)
 
     def _stray(self, tag: MoveTag, run: Run) -> Stray | None:

@@ -73,7 +73,8 @@ def _of_plan(tester: Tester, plant_time: float) -> dict[str, Any]:
 
 
 def _of_advice(tester: Tester) -> dict[str, Any]:
-    if hand := tester.by_hand:
+    # Where there are gains to enter, a single move is more likely the day's work than a test.
+    if (hand := tester.by_hand) and hand.moves_made > hand.plan.advised:
         test = hand.plan.test
         return _named(test) | {
             "state": "by_hand",

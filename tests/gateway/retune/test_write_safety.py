@@ -1,5 +1,7 @@
 """No order of faults, commands, crashes and restarts leads to a write that must not be.
 
+It runs retunes and setpoint tests on one loop.
+
 The test judges each write by what it has done itself, and not by what the agent believes.
 LOOPWRIGHT_STEPS and LOOPWRIGHT_SEED make a longer or another run.
 """
@@ -20,7 +22,6 @@ import hypothesis
 import structlog.testing
 from hypothesis import strategies as st
 from hypothesis.stateful import (
-    RuleBasedStateMachine,
     initialize,
     invariant,
     rule,
@@ -32,8 +33,9 @@ from loopwright.retune.record import Record
 from loopwright.store import audit
 from loopwright.store.database import FILE_NAME
 from tests.gateway.retune import bench
+from tests.gateway.retune.setpoint_rules import PLAN, WAYS, SetpointRules
 from tests.gateway.retune.world import STALL, World
-from tests.support.quick_agent import OLD, scripted
+from tests.support.quick_agent import OLD, scripted, suggesting
 
 EXPIRY, SILENCE, WINDOW, LIFETIME = 100, 10, 30, 10
 STEPS_A_RUN = 50
@@ -55,7 +57,7 @@ TWISTS = [
     *(("switch", tag) for tag in ("mode", "go")),
     *(("other_command", "op", action) for action in ("reject", "rollback")),
     *[("change_by_hand",), ("disk", True), ("link", False), ("workers_die",), ("damage",)],
-    *[("approve", "eng", 0, 0)],
+    *[("approve", "eng", 0, 0), ("approve_test", "eng"), ("abort", "op"), ("enter_a_setpoint",)],
 ]
 seen = Counter()
 
@@ -72,19 +74,27 @@ class Approval:
     failed: bool = False
 
 
-class Retuning(RuleBasedStateMachine):
+class Retuning(SetpointRules):
+    counted = seen
+
     def __init__(self, salt):
         super().__init__()
         self.world, self.salt = None, salt
 
-    @initialize(approver=st.sampled_from(["operator", "engineer"]), staged=st.booleans())
-    def begin(self, approver, staged):
+    @initialize(
+        approver=st.sampled_from(["operator", "engineer"]),
+        staged=st.booleans(),
+        way=st.sampled_from(WAYS),
+    )
+    def begin(self, approver, staged, way):
         retuning = {"expiry": EXPIRY, "approver": approver, "probation": 10, "read_back": 1}
         loop = bench.settings(
             window=WINDOW,
             max_silence=SILENCE,
             tags=bench.TAGS | {"mode": "mode"},
             retuning=retuning | (STAGING if staged else {}),
+            allow_test=True,
+            testing={"read_back": 1, **way},
         )
         self.world = World(Path(tempfile.mkdtemp()), loop, self.judge)
         self.dcs, self.roles = self.world.dcs, dict(USERS)
@@ -101,6 +111,9 @@ class Retuning(RuleBasedStateMachine):
 
     def judge(self, tag, value):
         """No write without a live approval or the duty to undo one, and none blind."""
+        if tag in ("bias", "sp"):
+            self.judge_move(tag, value)
+            return
         if tag == "load" and not value:
             return
         assert self.approvals, "a write that nobody approved"
@@ -117,6 +130,7 @@ class Retuning(RuleBasedStateMachine):
             assert self.dcs.gains["k1"] < 1e6 or about.old["k1"] == self.dcs.gains["k1"]
         if intent.purpose == "write" and forward:
             assert about is last
+            assert not self.world.agent.tester.active, "new gains amid a test"
             assert last.start == self.world.starts, "an approval has outlasted its agent"
             assert not self.unknown_inputs(), "new gains, blind"
             if not last.begun:
@@ -170,6 +184,7 @@ class Retuning(RuleBasedStateMachine):
     def all_is_mended(self):
         """Then every write has ended, and no gains of ours are left unwatched or unknown."""
         self.mend()
+        self.no_offset_is_left()
         self.time_passes(15)
         world = self.world
         world.run(world.store.journal.commit())
@@ -285,6 +300,7 @@ class Retuning(RuleBasedStateMachine):
         advised = factor and {"k3": held["k3"] + 0.25, "k2": held["k2"] * factor}
         advised = factor and advised | {"k1": min(held["k1"], 1e3) * factor}
         result, evidence = scripted("A", held, advised)
+        result = suggesting(result, PLAN)
         for each in self.approvals:
             each.failed |= oscillating and held == each.new
         evidence = evidence.model_copy(update={"oscillating": oscillating})
@@ -338,16 +354,19 @@ class Retuning(RuleBasedStateMachine):
         for _ in range(3):
             self.retune(chance)
 
+    def twist(self, chance, often=1.0):
+        if chance.random() < 0.25 * often:
+            self.input_fails(chance.choice(FAULTS), chance.choice([0, 3, 12, 35, 35]))
+        elif chance.random() < 0.5 * often:
+            name, *arguments = chance.choice(TWISTS)
+            getattr(self, name)(*arguments)
+
+    def some_mishaps(self, chance):
+        return chance.choices(MISHAPS, k=chance.choice([0, 0, 3, 7]))
+
     def retune(self, chance):
         """A whole retune with a twist at each stage: single steps seldom get so far."""
-
-        def twist():
-            if chance.random() < 0.25:
-                self.input_fails(chance.choice(FAULTS), chance.choice([0, 3, 12, 35, 35]))
-            elif chance.random() < 0.5:
-                name, *arguments = chance.choice(TWISTS)
-                getattr(self, name)(*arguments)
-
+        twist = partial(self.twist, chance)
         self.all_is_mended()
         self.time_passes(WINDOW if self.world.agent.ledger.hold else 0)
         self.assess(None, False)
@@ -355,7 +374,7 @@ class Retuning(RuleBasedStateMachine):
         twist()
         self.approve("eng", 0, 0)
         for failing in (False, chance.random() < 0.6):
-            self.writes_go_wrong(chance.choices(MISHAPS, k=chance.choice([0, 0, 3, 7])))
+            self.writes_go_wrong(self.some_mishaps(chance))
             twist()
             if failing:
                 self.assess(None, True)
@@ -363,6 +382,7 @@ class Retuning(RuleBasedStateMachine):
 
     def teardown(self):
         if self.world:
+            seen.update((e.action, e.outcome) for e in self.trail() if e.kind == "test")
             if hypothesis.currently_in_test_context():
                 for e in self.trail()[-25:]:
                     hypothesis.note(f"{e.action} {e.outcome} {e.id} {e.after or ''} {e.why}")
@@ -392,4 +412,6 @@ def test_no_sequence_of_events_leads_to_an_unsafe_write():
     print(dict(seen))
     # A run in which nothing was written would prove nothing.
     for end in [("write", "written"), ("write", "not_written"), ("rollback", "written")]:
+        assert seen[end] >= 3, seen
+    for end in [("move", "written"), ("move", "not_written"), ("restore", "written")]:
         assert seen[end] >= 3, seen

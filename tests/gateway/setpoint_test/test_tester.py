@@ -165,6 +165,23 @@ def test_a_hazard_ends_it_and_takes_the_offset_out(make, by, outcome):
     assert len(loop.written) == count
 
 
+def test_it_does_not_move_on_while_pv_is_silent(make):
+    loop = make(max_silence=25).begin(1)
+    loop.dcs.faults.update(pv="silent", op="silent")
+    loop.wait(20)
+    assert (loop.status.state, loop.written) == ("running", [("bias", 1.5)])
+
+
+def test_a_damaged_record_raises_the_alarm(make):
+    loop = make().begin()
+    loop.trail("test")
+    spoil = "UPDATE records SET content = replace(content, '1.5', '2.5') WHERE kind = 'testing'"
+    loop.sql(lambda database: database.execute(spoil).close())
+    loop.restart(killed=True)
+    loop.wait(2)
+    assert "an offset may have been left in" in loop.alarm
+
+
 def test_without_configured_limits_pv_still_has_some(make):
     loop = make().begin()
     loop.dcs.level = 55.0

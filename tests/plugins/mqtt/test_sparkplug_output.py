@@ -16,7 +16,7 @@ from loopwright_mqtt.sparkplug.output import SparkplugOutput, _last_bd_seq
 from tests.support.agent import loopwright, table
 from tests.support.links import create, report
 from tests.support.mosquitto import Broker
-from tests.support.quick_agent import NEW, OLD
+from tests.support.quick_agent import NEW, OLD, ScriptedPool, plan
 from tests.support.rig import PASSWORD, STEADY, command, running, trail, writable_loop
 from tests.support.sparkplug import REBIRTH, EdgeNode, Host, metric, values
 from tests.support.waiting import eventually
@@ -195,6 +195,29 @@ async def test_an_approval_by_dcmd_is_written_by_dcmd(tahu, tidy, tmp_path):
     assert len(plc.commands) == 2
     [written] = trail(tmp_path, action="write")
     assert written.model_dump(mode="json") in events(host)
+
+
+async def test_a_host_starts_and_aborts_a_setpoint_test(broker, tahu, tidy, tmp_path, monkeypatch):
+    monkeypatch.setattr(ScriptedPool, "test", plan(hold=600, count=2))
+    host, keys = (
+        tidy(Host(broker.port, tahu, "scada")),
+        {"plugin": "sparkplug", "port": broker.port},
+    )
+    values = STEADY | {"pv": 50.0, "bias": 0.0}
+    plc = tidy(EdgeNode(broker.port, tahu, {"TIC": [metric(*x, "Float") for x in values.items()]}))
+    tables = (
+        table("connections.plant", **keys)
+        + table("outputs.scada", accept_commands=True, **keys)
+        + writable_loop(plc.address, allow_test=True)
+        + table("loops.testing", bias_tag=plc.address("bias"))
+    )
+    async with running(tmp_path, tables, lambda pv: plc.set("pv", pv)) as agent:
+        name = await eventually(lambda: host.present("A", "test_id"))
+        await eventually(lambda: not agent.status.test.interlock)
+        for action, bias in (("test", 1.5), ("abort", 0)):
+            host.command("A", [metric("command", command(action, id=name), "String")], False)
+            await eventually(lambda bias=bias: host.present("A", "test_offset") == bias)
+            assert plc.get("bias") == bias
 
 
 def events(host):

@@ -23,8 +23,9 @@ from loopwright_thingsboard.bridge.commands import MAX_WAITING, Commands
 from loopwright_thingsboard.bridge.mirror import Mirror
 from loopwright_thingsboard.bridge.settings import Settings, SettingsError
 from loopwright_thingsboard.bridge.telemetry import telemetry, withdrawal
+from tests.support.agent import table
 from tests.support.console import with_console
-from tests.support.quick_agent import OLD
+from tests.support.quick_agent import OLD, ScriptedPool, plan
 from tests.support.rig import PASSWORD, trail, writable_loop
 from tests.support.thingsboard import CONNECTOR, ROOT
 from tests.support.waiting import eventually
@@ -134,6 +135,22 @@ async def test_a_wrong_password_is_told_and_tried_once(plant, parts, tmp_path, c
         answer = await ours.ask("approve", {"user": "ann", "id": await agent.offer()})
         assert "takes the role operator" in answer["reason"]
     assert len(trail(tmp_path, action="login", outcome="refused")) == 1
+
+
+async def test_a_setpoint_test_is_started_and_aborted(plant, parts, tmp_path, monkeypatch):
+    monkeypatch.setattr(ScriptedPool, "test", plan(hold=600, count=2))
+    loop = writable_loop(allow_test=True) + table("loops.testing", bias_tag="bias")
+    async with with_console(plant, tmp_path, loop) as agent:
+        await eventually(lambda: agent.status.test.id and not agent.status.test.interlock)
+        ours = parts(agent.url, "op")
+        await to_thread(ours.mirror.poll)
+        assert "test_id" in (await ours.ask("test", {"user": "ann"}))["reason"]
+        assert (await ours.ask("test", {"user": "ann", "id": ours.devices["A"]["test_id"]}))[
+            "accepted"
+        ]
+        await eventually(lambda: plant.latest.get("bias") == "1.5")
+        assert (await ours.ask("abort", {"user": "ann"}))["accepted"]
+        await eventually(lambda: plant.latest["bias"] == "0.0")
 
 
 async def test_what_is_no_whole_command_is_refused(plant, parts, tmp_path):

@@ -194,6 +194,7 @@ async function main() {
     add: (tags) => addTags(plant, tags),
     remove: (name) => space.deleteNode(find(name)),
     get: (name) => String(find(name).readValue().value.value),
+    values: (names) => names.map((name) => find(name).readValue().value.value),
     // The device turns down every write of a tag, although its access level allows them.
     refuse(name) {
       odd[name] = { status: "BadOutOfRange" };

@@ -126,8 +126,11 @@ class Inputs:
     @property
     def plant_time(self) -> float:
         """The source's time in seconds since 1970, as far as the last pv tells."""
-        now = self._clock()
-        return self._stamps["pv"] + now - (self.last_pv or now) if "pv" in self._stamps else now
+        now, restored = self._clock(), self.window.gaps.newest
+        if "pv" in self._stamps:
+            return self._stamps["pv"] + now - (self.last_pv or now)
+        stamped = restored and self.last_pv is None and not math.isnan(restored.stamp)
+        return float(restored.stamp + now - restored.arrival) if restored and stamped else now
 
     def take(self, role: str, reading: Reading) -> bool:
         """Keep a reading. True if it is a new, good value of a signal that moves every scan."""
