@@ -111,6 +111,10 @@ class Charts:
         result, units = self._agent.board.reports[loop.settings.name].result, loop.settings.units
         plots, front = plots_of(loop), self.front(loop)
         recipes = figures.recipes(result, plots, units) if plots else {}
+        began = loop.test.started
+        if began and "model" in recipes and plots and plots.comparison and plots.start is not None:
+            times = plots.start, began.timestamp()
+            recipes["model"] = partial(live_figures.fit_since, plots.comparison, *times, units)
         if front and front.points:
             recipes["front"] = partial(live_figures.front, front.points, result, units)
         return recipes
@@ -118,7 +122,7 @@ class Charts:
     def versions(self, loop: LoopView) -> dict[str, str]:
         """By the name of each plot that can be drawn now: text that changes when it does."""
         retune, front = loop.retune, self.front(loop)
-        assessed = f"{loop.assessed} {retune.state} {retune.outcome}"
+        assessed = f"{loop.assessed} {retune.state} {retune.outcome} {loop.test.state}"
         versions = dict.fromkeys(self._recipes(loop), assessed)
         if front and front.points:
             versions["front"] += f" {front.begun}"

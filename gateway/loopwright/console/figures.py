@@ -1,4 +1,4 @@
-"""This module draws the plots that only a live loop has: its index history and Pareto front."""
+"""This module draws the plots that only a live loop has: index history, Pareto front and test."""
 
 from collections.abc import Mapping, Sequence
 from itertools import groupby
@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.domain.plots import FrontPoint
+from loopwright.domain.plots import Comparison, FrontPoint
 from loopwright.domain.recording import Units
 from loopwright.domain.result import Result
 from loopwright.plugin import Event
+from loopwright.report.figures import model_against_data
 from loopwright.report.look import CLEAR, COLOURS, Json, axis, figure, line
 
 _INK, _MUTED = COLOURS["ink"], COLOURS["muted"]
 _MARKS = {"write": "Retuned", "rollback": "Rolled back", "undo": "Undone"}
 _LABELLED_MARKS = 6
 _MOST_DOTS = 150
+_FEWEST_POINTS = 10  # of a test, for a plot of its own
 _ALIKE = 0.07  # share of the Pareto front's extent within which points share a label
 
 
@@ -124,3 +126,18 @@ def front(points: Sequence[FrontPoint], result: Result, units: Units) -> Json:
         hovermode="closest",
         margin={"l": 46, "r": 50, "t": 24, "b": 32},
     )
+
+
+def fit_since(comparison: Comparison, start: float, began: float, units: Units) -> Json:
+    """The model against the data from the start of a test on, once there are enough of them."""
+    time, measured, simulated = (
+        np.array(curve, float)
+        for curve in (comparison.time, comparison.measured, comparison.simulated)
+    )
+    since = time >= began - start
+    gap = (measured - simulated)[since]
+    if np.isfinite(gap).sum() >= _FEWEST_POINTS:
+        # The model's level is arbitrary, and was matched over the whole segment.
+        curves = {"time": time, "measured": measured, "simulated": simulated + np.nanmean(gap)}
+        comparison = Comparison(**{name: tuple(curve[since]) for name, curve in curves.items()})
+    return model_against_data(comparison, start, units)

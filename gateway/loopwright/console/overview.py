@@ -76,7 +76,7 @@ _FILTERS: dict[Show, Callable[[LoopSummary], bool]] = {
     "all": lambda each: True,
     "alarms": lambda each: any(alarm.state in _NEEDING_ATTENTION for alarm in each.alarms),
     "offers": lambda each: bool(each.offer_id) and not each.offer_held,
-    "tests": lambda each: each.test_state in words.TESTING,
+    "tests": lambda each: words.is_testing(each.test_state, each.offer_id),
     "poor": lambda each: each.standing in ("fault", "degraded"),
     "no_data": lambda each: each.data != "live",
     "unknown": lambda each: each.data == "live" and each.standing == "unknown",

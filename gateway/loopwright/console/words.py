@@ -101,6 +101,11 @@ def clock(seconds: float) -> str:
     return f"{hours}:{minutes:02}:{'0' * (rest < 10)}{rest:g}"
 
 
+def is_testing(state: SetpointTestState, offer_id: str) -> bool:
+    """Whether a loop is in a test or waits for one. Beside an offer, moves by hand are no news."""
+    return state in TESTING and not (state == "by_hand" and offer_id)
+
+
 def happening(event: Event) -> str:
     """What an event of the audit trail is, in a few words."""
     subject = f"{event.action} {event.kind}" if event.kind == "alarm" else event.action

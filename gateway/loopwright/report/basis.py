@@ -96,6 +96,13 @@ def proof_rows(result: Result, unit: str = "") -> list[Row]:
     return [("Proven by", words)]
 
 
+def strength_rows(result: Result) -> list[Row]:
+    """How strong the proof is, if there is one."""
+    if result.proof is None or result.proof.evidence is None:
+        return []
+    return [("Evidence", f"{number(result.proof.evidence)}, as log odds against no response")]
+
+
 def dead_band_rows(result: Result, unit: str = "") -> list[Row]:
     """The valve's dead band, where a test's reversals have measured it. `unit` is the output's."""
     if (ends := result.symptoms.dead_band) is None:

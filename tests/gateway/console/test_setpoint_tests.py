@@ -6,7 +6,9 @@ from urllib.parse import quote
 import pytest
 from playwright.async_api import expect
 
-from loopwright.console import plans, words
+from loopwright.console import figures, plans, words
+from loopwright.domain.plots import Comparison
+from loopwright.domain.recording import UNNAMED
 from loopwright.domain.result import Proof, Symptoms
 from tests.gateway.console.test_in_browser import MARKUP
 from tests.support.agent import table
@@ -63,6 +65,17 @@ def test_a_plan_is_laid_out_as_steps_and_drawn_as_far_as_it_has_come():
 )
 def test_the_time_of_a_move_reads_as_on_a_stopwatch(seconds, shown):
     assert words.clock(seconds) == shown
+
+
+def test_the_fit_is_drawn_from_the_start_of_the_test_once_it_has_data():
+    model = [0.0] * 20 + [1.0, 2.0] * 10
+    whole = Comparison(time=range(40), measured=[7.0] * 20 + [4.0, 5.0] * 10, simulated=model)
+
+    def drawn(began):
+        return [trace["y"] for trace in figures.fit_since(whole, 1000, began, UNNAMED)["data"]]
+
+    assert drawn(1020) == [[4.0, 5.0] * 10] * 2
+    assert drawn(1035) == [list(whole.measured), model]
 
 
 async def test_the_api_previews_starts_and_aborts_a_test_within_the_roles(plant, tmp_path):
@@ -167,7 +180,7 @@ async def test_abort_is_sent_from_a_page_that_is_not_current(plant, tmp_path):
         await bias_is(plant, 0)
 
 
-async def test_an_advice_only_loop_lists_the_steps_and_ticks_off_those_made(plant, tmp_path):
+async def test_an_advice_only_loop_lists_the_steps_and_ticks_off_those_made(plant, tmp_path, found):
     async with with_console(plant, tmp_path) as agent:
 
         async def panel():
@@ -182,4 +195,10 @@ async def test_an_advice_only_loop_lists_the_steps_and_ticks_off_those_made(plan
         assert "1 move noticed, of 5" in await panel()
         assert (await panel()).count("✓") == 1
         assert "Test by hand" in (await agent.web.get("/?show=tests")).text
+
+        del found["recommendation"]
+        await agent.offer()
+        page = (await agent.web.get("/loop?name=A")).text
+        assert page.index('id="gains"') < page.index('id="test"')
+        assert (await agent.web.get("/api/loops?show=tests")).json() == []
     assert not trail(tmp_path, action="move")
