@@ -180,6 +180,21 @@ async def test_abort_is_sent_from_a_page_that_is_not_current(plant, tmp_path):
         await bias_is(plant, 0)
 
 
+async def test_the_pages_say_what_cut_a_test_short_and_what_holds_the_next(plant, tmp_path):
+    async with with_console(plant, tmp_path, loop_with_bias()) as agent:
+        await state_is(agent, "ready")
+        start = {"loop": "A", "action": "test", "id": PLAN.id}
+        await agent.web.post("/api/commands", json=start, auth=("op", PASSWORD))
+        await bias_is(plant, 1.5)
+        await asyncio.to_thread(plant.send, [("mode", 0)])
+        await eventually(lambda: agent.status.test.interlock == "manual")
+        page = (await agent.web.get("/loop?name=A", auth=("op", PASSWORD))).text
+        assert "▲ Last test." in page
+        assert "No test can start now" in page
+        assert "Run the test" not in page
+        assert "Test on hold" in (await agent.web.get("/")).text
+
+
 async def test_an_advice_only_loop_lists_the_steps_and_ticks_off_those_made(plant, tmp_path, found):
     async with with_console(plant, tmp_path) as agent:
 
