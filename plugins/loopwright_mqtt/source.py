@@ -97,6 +97,17 @@ class MqttSource:
         A setting is retained only on a topic of `open`, which must not keep the old value.
         Elsewhere it is an order, and would be carried out again at each reconnection.
         """
+        return await self._write(values, as_set, lambda: True) or {}
+
+    async def write_if(
+        self, address: str, value: Value, shown_at: str, fits: Callable[[Value | None], bool]
+    ) -> Mapping[str, str] | None:
+        """Write a setting if `shown_at` fits by the very last message. None if it does not."""
+        return await self._write({address: value}, True, lambda: fits(self._tags.value(shown_at)))
+
+    async def _write(
+        self, values: Mapping[str, Value], as_set: bool, permitted: Callable[[], bool]
+    ) -> Mapping[str, str] | None:
         failures = dict(await self.unwritable(values, as_set=as_set))
         messages: dict[str, str] = {}
         documents: dict[str, dict[str, Value]] = defaultdict(dict)
@@ -119,6 +130,8 @@ class MqttSource:
                 return failures
             await self._follow(values)
             await self._catch_up()  # or a message that is waiting could pass for the echo
+        if not permitted():
+            return None
         for message in outgoing:
             if message.topic in self._followed:
                 self._echoes.expect(message.topic, message.content)

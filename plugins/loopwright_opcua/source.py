@@ -12,7 +12,7 @@ from loopwright_opcua.monitoring import Monitoring
 from loopwright_opcua.server_health import ServerHealth
 from loopwright_opcua.session import Session, scalar
 from loopwright_opcua.settings import SourceSettings
-from loopwright_opcua.writing import find_targets, write_each, write_set
+from loopwright_opcua.writing import find_targets, write_each, write_one_if, write_set
 
 
 class OpcUaSource:
@@ -93,6 +93,20 @@ class OpcUaSource:
                     raise
                 # One slow device must not cost all loops their link. `watch` judges that.
                 return dict.fromkeys(values, "no answer in time; check the device behind the tag")
+
+    async def write_if(
+        self, address: str, value: Value, shown_at: str, fits: Callable[[Value | None], bool]
+    ) -> Mapping[str, str] | None:
+        """Write a setting straight after reading that `shown_at` fits. None if it does not."""
+        with self._session.explained():
+            await self._health.require()
+            nodes, _ = await self._session.resolve([shown_at])
+
+            async def permitted() -> bool:
+                answers = await self._session.read(list(nodes.values()))
+                return any(fits(scalar(answer)) for answer in answers)
+
+            return await write_one_if(self._session, address, value, permitted)
 
     async def close(self) -> None:
         """Close the session."""

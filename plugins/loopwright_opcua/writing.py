@@ -4,7 +4,7 @@ Only the value is sent, in the node's own type, as servers refuse time stamps an
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from functools import partial
 
 from asyncua import ua
@@ -112,6 +112,19 @@ async def write_set(session: Session, values: Mapping[str, Value]) -> dict[str, 
         if code != _Codes.Good:
             return {address: _failure(code)}
     return {}
+
+
+async def write_one_if(
+    session: Session, address: str, value: Value, permitted: Callable[[], Awaitable[bool]]
+) -> dict[str, str] | None:
+    """Ask `permitted` after all else, so that only one request follows it. None if it says no."""
+    writes, failures = await _prepare(session, {address: value}, as_set=True)
+    if failures:
+        return failures
+    if not await permitted():
+        return None
+    [code] = await _send(session, [writes[address]])
+    return {} if code == _Codes.Good else {address: _failure(code)}
 
 
 async def write_each(session: Session, values: Mapping[str, Value]) -> dict[str, str]:

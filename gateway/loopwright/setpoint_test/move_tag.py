@@ -15,6 +15,7 @@ from loopwright.plugin import Reading, Value
 from loopwright.retune.interlock import number
 from loopwright.setpoint_test.record import Run, Target
 
+CHANGED = "the setpoint had just changed"
 _POLL, _LONGEST_POLL = 0.01, 0.5  # seconds
 # Engineering judgements: the seconds, or three samples if longer, by which the controller's reports
 # may trail a write; and the equal values in a row that show a tag to be sent regularly.
@@ -24,13 +25,18 @@ _MOST_MOVES = 100  # that are remembered
 
 
 class Link(Protocol):
-    """A loop's connection. Both methods may raise UnreachableError."""
+    """A loop's connection. Each method may raise UnreachableError."""
 
     async def read(self, addresses: Collection[str]) -> Mapping[str, Value | None]:
         """Fresh values."""
 
     async def write(self, values: Mapping[str, Value]) -> Mapping[str, str]:
         """The reasons for failures, by address."""
+
+    async def write_if(
+        self, address: str, value: Value, shown_at: str, fits: Callable[[Value | None], bool]
+    ) -> Mapping[str, str] | None:
+        """The same; or None, having written nothing, if the value of `shown_at` does not fit."""
 
 
 class MoveTag:
@@ -102,12 +108,21 @@ class MoveTag:
         value = number((await self._link.read([self.target.shown_at])).get(self.target.shown_at))
         return math.nan if repeats and self.only_retained else value
 
-    async def write(self, value: float) -> str | None:
-        """Send a value. Gives the reason if that failed, which may be `Unconfirmed`."""
+    async def write(self, run: Run, value: float, over: Collection[float]) -> str | None:
+        """Send a value; a setpoint only `over` one of these.
+
+        Gives the reason if that failed, which may be `Unconfirmed` or `CHANGED`.
+        """
+        target, own = self.target, (*over, *self.trailing)
         if self.echoes and self._unseen:
             self._replaced.append((self._unseen[-1], self._clock()))
         self._unseen, self._sent_at = [*self._unseen[-_MOST_MOVES:], value], self._clock()
-        return next(iter((await self._link.write({self.target.address: value})).values()), None)
+        if target.by == "bias":
+            return next(iter((await self._link.write({target.address: value})).values()), None)
+        failures = await self._link.write_if(
+            target.address, value, target.shown_at, lambda held: run.same(number(held), *own)
+        )
+        return CHANGED if failures is None else next(iter(failures.values()), None)
 
     async def read_back(self, run: Run, done: Callable[[float], bool]) -> float:
         """The tag's value, once it is `done` or the time for reading back is up."""

@@ -10,7 +10,7 @@ from loopwright.plugin import Reading, Unconfirmed
 from loopwright.retune.interlock import Interlock, UnreachableError, number
 from loopwright.setpoint_test.guard import MOVED, Guard
 from loopwright.setpoint_test.ledger import Ledger
-from loopwright.setpoint_test.move_tag import MoveTag
+from loopwright.setpoint_test.move_tag import CHANGED, MoveTag
 from loopwright.setpoint_test.outcomes import Ending
 from loopwright.setpoint_test.plans import within
 from loopwright.setpoint_test.record import tolerance_of
@@ -135,12 +135,13 @@ class Mover:
         self._sent_at = self._clock()
         if is_bias:
             ledger.mark(offset, self._clock())
-        failure = await tag.write(value)
+        failure = await tag.write(run, value, [run.value(run.offset)])
         if failure is not None and not isinstance(failure, Unconfirmed):
             if is_bias:
                 ledger.unmark()
             ledger.not_moved(math.nan, failure, may_arrive=False)
-            self._end(Ending("not_written", f"a move was refused: {failure}"))
+            refused = Ending("not_written", f"a move was refused: {failure}")
+            self._end(MOVED if failure is CHANGED else refused)
             return
 
         def done(held: float) -> bool:

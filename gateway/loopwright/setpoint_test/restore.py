@@ -11,7 +11,7 @@ from loopwright.plugin import Unconfirmed
 from loopwright.retune.interlock import UnreachableError
 from loopwright.retune.probation import RetuneAlarm
 from loopwright.setpoint_test.ledger import Ledger
-from loopwright.setpoint_test.move_tag import MoveTag
+from loopwright.setpoint_test.move_tag import CHANGED, MoveTag
 from loopwright.setpoint_test.record import Run, Stray
 
 # All are engineering judgements, and are in seconds.
@@ -103,7 +103,8 @@ class Restorer:
         home = run.home
         if run.target.by == "bias":
             ledger.mark(home, self._clock())
-        failure = await tag.write(home)
+        if (failure := await tag.write(run, home, run.own_values)) is CHANGED:
+            return  # the next look finds whose it is
         refused = failure is not None and not isinstance(failure, Unconfirmed)
         held = await tag.read_back(run, lambda value: refused or run.same(value, home))
         if ledger.run.theirs != run.theirs:  # this write has crossed with somebody's

@@ -8,7 +8,9 @@ import pytest
 
 from loopwright.agent.lifecycle.checkup import check_up
 from loopwright.config.load import load_config
+from loopwright.runtime.reconnect import opened
 from loopwright.sampling.resample import resample
+from loopwright.setpoint_test.move_tag import MoveTag
 from tests.benchmarks import killed_tests, setpoint_tests
 from tests.gateway.agent.conftest import jobs  # noqa: F401
 from tests.support.agent import loop_table, loopwright, table, write_config
@@ -137,6 +139,22 @@ async def test_a_controller_that_ignores_the_echoed_setpoint_ends_it(plant, tmp_
         await until(agent, outcome="not_written", state="ready")
 
 
+async def test_an_entry_just_before_a_move_is_not_overwritten(plant, tidy, tmp_path, monkeypatch):
+    controller, write = tidy(OnBroker(plant.port)), MoveTag.write
+
+    async def entered_meanwhile(*arguments):
+        controller.send([("sp", 57)], retain=True)
+        await eventually(lambda: plant.latest["sp"] == "57")
+        return await write(*arguments)
+
+    monkeypatch.setattr(MoveTag, "write", entered_meanwhile)
+    async with agent_on(plant, tmp_path, links(plant) + with_tests(setpoint_tag="set/sp")) as agent:
+        await until(agent, state="ready", interlock="")
+        assert (await give(agent, plant, "test")).accepted
+        await until(agent, outcome="overridden", state="ready")
+    assert ("set/sp" not in plant.latest, controller.get("sp")) == (True, 57)
+
+
 async def test_the_command_line_starts_and_aborts_it(plant, tidy, tmp_path):
     add_users(tmp_path, op1="operator")
     controller = tidy(OnBroker(plant.port))
@@ -197,3 +215,7 @@ async def test_methods_and_the_handshake_on_opc_ua_with_a_lost_link(node_server,
         dcs.ask(cut=False)
         await until(agent, outcome="link", offset=0)
         assert np.float32(dcs.ask(get="sp")) == np.float32(base)
+    source, sp = load_config(agent.config).connections["plant"].create(), node_id("sp")
+    async with opened(source, source.open([], lambda _: None)):
+        assert await source.write_if(sp, 1.0, sp, lambda held: held == 57) is None
+    assert np.float32(dcs.ask(get="sp")) == np.float32(base)

@@ -49,6 +49,20 @@ class LoopLink:
         async with self._open() as source:
             return await source.write(values, as_set=True) if values else {}
 
+    async def write_if(
+        self, address: str, value: Value, shown_at: str, fits: Callable[[Value | None], bool]
+    ) -> Mapping[str, str] | None:
+        """Write one setting that has just been read. None if `shown_at` no longer fits.
+
+        A source with a method of this name looks again at the last moment, which leaves far less
+        time for somebody's entry to be overwritten. Any other just writes.
+        """
+        async with self._open() as source:
+            if write_if := getattr(source, "write_if", None):
+                failures: Mapping[str, str] | None = await write_if(address, value, shown_at, fits)
+                return failures
+            return await source.write({address: value}, as_set=True)
+
     @contextlib.asynccontextmanager
     async def _open(self) -> AsyncIterator[Source]:
         if self.source is None:
