@@ -4,6 +4,7 @@ import numpy as np
 
 from loopwright.domain.recording import GAIN_ROLES, SIGNAL_ROLES, Recording
 from loopwright.sampling.grid import Grid, build_grid
+from loopwright.sampling.offsets import with_biases
 from loopwright.sampling.timeline import Timeline, build_timeline
 from loopwright.sampling.window import IN_FLIGHT, MODE_ROLES, SENT_WITH_PV, Snapshot
 from loopwright_models.arrays import Flags, Floats, Ints
@@ -71,6 +72,11 @@ def resample(snapshot: Snapshot) -> Recording:
     if snapshot.pasts:
         columns, ticks = _with_history(snapshot, timeline, grid, columns)
         end += len(ticks) - len(grid.ticks)
+    if "sp" in columns:
+        # The stamps of a test from before the window would mislead if the clock was set back.
+        oldest = -np.inf if snapshot.pasts else timeline.arrivals.min()
+        biases = [each for each in snapshot.biases if each.moves.arrivals[-1] >= oldest]
+        columns["sp"] = with_biases(columns["sp"], ticks, timeline, biases, snapshot.sample_time)
     first = int(np.argmax(~np.isnan(columns["pv"][:end])))
     columns = {role: column[first:end] for role, column in columns.items()}
     gains = {role: columns[role] for role in GAIN_ROLES if role in columns}
