@@ -19,13 +19,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from loopwright.config.schema import LoopSettings
 from loopwright.domain.job import Bounds
+from loopwright.setpoint_test.guard import Guard
+from loopwright.setpoint_test.plans import Plan
 from tests.benchmarks.trial_physical import FAULTY, draw_physical, physical_names
 from tests.benchmarks.trials import POOR, Trial, judge_physical, know_physical_truth
 
 SOUND_SHARE, SETTLING_TIMES = 0.9, 10
-_LOOKS = 8  # assessments in the course of a test
-_PV_ROOM, _LEVEL_ROOM = 15.0, 35.0  # percent of span, either side of the setpoint
+_LOOKS = 8  # assessments in the course of a test; the agent makes up to 20
+_PV_ROOM, _LEVEL_ROOM = 8.0, 20.0  # percent of span either way, unless the loop strays further
 # A follower never sits at one setpoint, and no test can explain a hidden feedforward.
 _LEFT_OUT = (*FAULTY, "follower", "hidden-feedforward")
 
@@ -72,6 +75,22 @@ def until(test, seconds):
     return test.model_copy(update={"moves": moves, "duration": seconds})
 
 
+def guarded(plan, recording, first, pv_limits):
+    """When and why the agent's own guard would end the test, which begins at sample `first`."""
+    step, tags = recording.sample_time, {role: role for role in ("sp", "pv", "op")}
+    testing = {"setpoint_tag": "sp", "pv_limits": pv_limits}
+    keys = {"sample_time": step, "tags": tags, "allow_test": True, "testing": testing}
+    guard = Guard(LoopSettings(name="A", connection="c", **keys), plan, plan.setpoint, False, 0.0)
+    for at in range(first, recording.pv.size):
+        latest = {role: float(getattr(recording, role)[at]) for role in tags}
+        offset = latest["sp"] - plan.setpoint
+        if latest["sp"] != recording.sp[at - 1]:
+            guard.sent(offset)
+        if ending := guard.sample(latest, offset) or guard.hazard(latest, 0.0):
+            return step * (at - first + 1), ending.outcome
+    return plan.test.duration, "completed"
+
+
 def overshoot(case, test, seconds, room):
     """How far pv passes its limit if the test aborts then; and its most travel in the delay."""
     rig, step = case.rig, case.faceplate.sample_time
@@ -114,9 +133,8 @@ def run_test(name):
         tested.settling_time = settling_time(case) * step / case.rig.scans
         whole = case.record(test)[1].recording
         pv, op = whole.pv[routine:], whole.op[routine:]
-        outside = np.flatnonzero((pv < bounds.pv[0]) | (pv > bounds.pv[1]))
-        end = step * (outside[0] + 1) if outside.size else test.duration
-        tested.ending = "limit" if outside.size else "completed"
+        plan = Plan(test, job.recording.sp[-1], {}, result.symptoms.rms_error)
+        end, tested.ending = guarded(plan, whole, routine, bounds.pv)
         began = job.recording.start + routine * step
         for look in np.linspace(0, test.duration, _LOOKS + 1)[1:]:
             tested.duration = min(math.ceil(look / step) * step, end)
@@ -127,7 +145,7 @@ def run_test(name):
             if result.proof and result.proof.settled:
                 tested.ending = "proven"
                 break
-        if tested.ending == "limit":
+        if tested.ending == "pv_limit":
             tested.beyond, tested.could_move = overshoot(case, test, end, room)
         tested.as_expected = all(
             ends is None or np.mean((ends[0] <= values) & (values <= ends[1])) > 0.99

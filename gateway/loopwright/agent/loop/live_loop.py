@@ -277,7 +277,9 @@ class LiveLoop:
         empty = Recording(loop.sample_time, np.zeros(0), units=loop.units)
         job = Job(loop.name, empty, loop.assessment(), self._model, memory, writing=writing)
         job = replace(
-            job, bounds=loop.testing.bounds, tests=self.supervisor.tester.spans_in_window()
+            job,
+            bounds=replace(loop.testing.bounds, ends_early=loop.allow_test),
+            tests=self.supervisor.tester.spans_in_window(),
         )
         return replace(job, with_plots=self._with_plots, weight=weight, warm=self._warm)
 
