@@ -59,6 +59,7 @@ from loopwright_models.diagnose.stiction import fit_valves
 # At the model's sample time. Judgement: several setpoint steps, against the time of each fit.
 _KEPT_SAMPLES = 4000
 _MAY_BE_ALIASED = dict.fromkeys(("oscillation_period", "damping", "idle_index"))
+_NO_GAINS_FOUND = ("no_safe_gains", "no_better_gains")
 _LAST_TIME = 2.5e11  # seconds since 1970; dates end with the year 9999
 
 
@@ -158,7 +159,7 @@ def _assess(job: Job, cascade: bool) -> Outcome:
         variance=finite(error.variance) if error else None,
         suggested_step=step,
         suggested_test=test,
-        proof=_proof(recording, trusted),
+        proof=_proof(recording, trusted, verdict != "good" and advice.withheld in _NO_GAINS_FOUND),
         recommendation=advice.recommendation,
         findings=tuple(findings),
         symptoms=_symptoms(diagnosis, trusted),
@@ -211,7 +212,8 @@ def _symptoms(diagnosis: Diagnosis, study: Study | None) -> Symptoms:
     return diagnosis.symptoms.model_copy(update={"dead_band": dead_band, **aliased})
 
 
-def _proof(recording: Recording, study: Study | None) -> Proof | None:
+def _proof(recording: Recording, study: Study | None, fruitless: bool) -> Proof | None:
+    """A proof that is `fruitless` may yet lead to gains, with moves at other openings."""
     if study is None or not study.proven:
         return None
     if (proven := study.modelled.proven) is None:
@@ -227,7 +229,7 @@ def _proof(recording: Recording, study: Study | None) -> Proof | None:
         output_range=proven.tested,
         periods=tuple(proven.periods.tolist()) if np.isfinite(proven.periods).all() else None,
         evidence=proven.evidence,
-        settled=study.settled,
+        settled=study.settled and not fruitless,
     )
 
 

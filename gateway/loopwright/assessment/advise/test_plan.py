@@ -29,7 +29,7 @@ Moves = tuple[tuple[float, float], ...]
 # All of these are judgement.
 _CLEAR = 25.0  # the response to all moves over the noise, which gives the gain to about a tenth
 _FEWEST_MOVES, _FEWEST_RINGING_MOVES, _MOST_MOVES = 12, 48, 240
-_SPARE = 3  # times the moves that should do, where those not needed are not made
+_SPARE = 3  # times the moves and the time that should do, where those not needed are not made
 _FEWEST_SAMPLES = 200  # of the log
 _SHORTEST_HOLD, _LONGEST_HOLD = 0.5, 4.0  # in dead times
 _MEAN_HOLD = (_LONGEST_HOLD - _SHORTEST_HOLD) / math.log(_LONGEST_HOLD / _SHORTEST_HOLD)
@@ -42,7 +42,8 @@ _RINGING_SWING = 2.0  # times its first kick, to which the output of a ringing l
 _OVERSHOOT, _INTEGRAL_KICKS = 1.3, 3.0  # the same for any other loop, and of integral action
 _OF_PV_ROOM = 0.4  # up to a limit on the measurement; the rest is for overshoot and disturbances
 _USUAL, _MORE_TO_COME = (0.001, 0.999), 1.3  # quantiles of the past, and what a test may add
-_LONGEST: dict[Kind, float] = {"flow": 1800.0, "pressure": 3600.0, "analysis": 86_400.0}
+_DAY = 86_400.0
+_LONGEST: dict[Kind, float] = {"flow": 1800.0, "pressure": 3600.0, "analysis": _DAY}
 _SHIFT = 6 * 3600.0  # a test of any other loop should end within the shift in which it began
 _PACES = 8  # dead times in an integral time, or in a slow swing
 _IN_INTEGRAL_TIME, _QUICKEST = 4.0, 20.0  # dead times in a usual one, and in that of the kind
@@ -92,6 +93,8 @@ def _timing(
     guess = _down(max(guess, 2 * step))
     if math.isfinite(job.bounds.seconds):
         return guess, job.bounds.seconds
+    if job.bounds.ends_early:
+        longest = max(longest, min(_SPARE * longest, _DAY))
     return guess, max(longest, _FEWEST_PACES * guess * (not usual))
 
 
@@ -139,6 +142,8 @@ def _largest(job: Job, diagnosis: Diagnosis, measures: Measures, setpoint: float
     largest = max(_LARGEST * abs(setpoint), 2 * measures.rms)
     if span := settings.controller.pv_span:
         largest = (_LARGEST_LEVEL if level else _LARGEST) * span
+    if job.bounds.ends_early:  # a loop that strays so far anyway hardly follows a smaller move
+        largest = float(np.clip(measures.rms, largest, 2 * largest))
     if math.isfinite(job.bounds.offset):  # an engineer's limit may be wider than the usual one
         largest = job.bounds.offset
     return min(largest, settings.tolerance or math.inf, _MOST_ERRORS * measures.rms)
@@ -154,7 +159,7 @@ def _offsets(job: Job, setpoint: float, size: float) -> tuple[float, float]:
 
 def _times(dead_time: float, count: float, longest: float) -> list[float]:
     """Of the moves, and last of the end."""
-    shares = np.arange(min(count, _MOST_MOVES)) * _GOLDEN % 1
+    shares = np.arange(count) * _GOLDEN % 1
     holds = dead_time * _LONGEST_HOLD * (_SHORTEST_HOLD / _LONGEST_HOLD) ** shares
     tick, tail = 1.0 if dead_time >= 4 else _down(dead_time / 4), _LONGEST_HOLD * dead_time
     times = np.cumsum([0, *np.round(holds / tick)]) * tick
@@ -189,11 +194,12 @@ def plan_test(
     if up == down:
         return None
     step = diagnosis.rate_needed or job.recording.sample_time
-    count = (_SPARE if job.bounds.ends_early else 1) * max(
+    count = max(
         _down((needed / (up - down)) ** 2),
         _FEWEST_RINGING_MOVES if rings else _FEWEST_MOVES,
         _FEWEST_SAMPLES * step / (_MEAN_HOLD * dead_time),
     )
+    count = min(count, _MOST_MOVES) * (_SPARE if job.bounds.ends_early else 1)
     *starts, last, end = _times(dead_time, count, longest)
     if end > job.bounds.seconds:
         return None
