@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from tests.benchmarks import trials
+from tests.benchmarks.test_trial_truth import result_of
 from tests.benchmarks.trial_physical import FAULTY, PHYSICAL, draw_physical, worst_ms
 
 SOUND = [kind for kind in PHYSICAL if kind not in FAULTY]
@@ -22,17 +23,7 @@ def result_with(case, controller=None, test=None):
     advice = None
     if controller:
         advice = SimpleNamespace(controller=SimpleNamespace(**case.faceplate.tags((controller,))))
-    return SimpleNamespace(
-        verdict="degraded",
-        reason="",
-        decision=SimpleNamespace(withheld=None),
-        findings=(),
-        attainable_index=None,
-        index=None,
-        index_interval=None,
-        recommendation=advice,
-        suggested_test=test,
-    )
+    return result_of(advice, test)
 
 
 def followed(case, *results):

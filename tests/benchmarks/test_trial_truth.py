@@ -64,6 +64,21 @@ def test_a_name_fixes_its_trial_and_its_tags_describe_the_true_controller(kind):
     )
 
 
+def result_of(advice, test=None):
+    """As much of a result as the trials read."""
+    return SimpleNamespace(
+        verdict="degraded",
+        reason="",
+        decision=SimpleNamespace(withheld=None),
+        findings=(),
+        attainable_index=None,
+        index=None,
+        index_interval=None,
+        recommendation=advice,
+        suggested_test=test,
+    )
+
+
 def advice_for(case, controllers):
     tags = case.faceplate.tags(controllers)
     return SimpleNamespace(gains=tuple(tags.values()), controller=SimpleNamespace(**tags))
@@ -72,16 +87,7 @@ def advice_for(case, controllers):
 def test_unsafe_advice_is_counted_and_listed():
     (case,) = cases_of("second-order", 1)
     trial = trials.know_truth(case)
-    result = SimpleNamespace(
-        verdict="degraded",
-        reason="",
-        decision=SimpleNamespace(withheld=None),
-        findings=(),
-        attainable_index=None,
-        index=None,
-        index_interval=None,
-        recommendation=advice_for(case, aggressive(case.plant, case.safest_best, 4.0)),
-    )
+    result = result_of(advice_for(case, aggressive(case.plant, case.safest_best, 4.0)))
     trials.judge(case, result, trial)
     assert trials.summarise([trial])["Ms > 2.5"] == 1
     assert f"Unsafe, Ms 4.00: `--case second-order:{case.name.seed}`" in trials.report([trial])
