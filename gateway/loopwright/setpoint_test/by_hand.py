@@ -6,7 +6,6 @@ It tells a setpoint that keeps moving from one that stands, and counts moves tha
 import math
 import statistics
 from dataclasses import dataclass
-from itertools import pairwise
 
 from loopwright.setpoint_test.plans import Plan
 
@@ -52,11 +51,6 @@ class HandTest:
         """Whether the setpoint has moved by enough to count."""
         return abs(setpoint - plan.setpoint) >= _LEAST_MOVE * plan.largest
 
-    @property
-    def _holds(self) -> list[float]:
-        test = self.plan.test
-        return [b - a for a, b in pairwise([*(time for time, _ in test.moves), test.duration])]
-
     def sample(self, setpoint: float, now: float) -> float | None:
         """Take the setpoint. After a move, gives the time by which its response will show."""
         offset = setpoint - self.plan.setpoint
@@ -64,8 +58,8 @@ class HandTest:
             return None
         self.moves_made += now - self._moved_at > _RAMP * self.sample_time
         self.offset, self._moved_at = offset, now
-        return now + statistics.median(self._holds)
+        return now + statistics.median(self.plan.holds)
 
     def given_up(self, now: float) -> bool:
         """Whether the moves have stopped."""
-        return now - self._moved_at > _GIVEN_UP * max(self._holds)
+        return now - self._moved_at > _GIVEN_UP * self.plan.holds[-1]

@@ -78,7 +78,7 @@ class BiasedSetpoint:
     """Follows a standing sp under a bias: whether it includes that, and whether it was moved."""
 
     def __init__(self, plan: Plan, setpoint: float, includes: bool | None, now: float) -> None:
-        self._test, self._base, self._last = plan.test, setpoint, setpoint
+        self._step, self._base, self._last = plan.step, setpoint, setpoint
         self._declared = self.includes = includes
         self._unseen = [0.0]  # the offset that sp shows, and those that it has yet to
         self._moves, self._changes, self._changed_at = 0, 0, now
@@ -90,7 +90,7 @@ class BiasedSetpoint:
 
     def is_moved(self, setpoint: float, now: float) -> bool:
         """Take the value of sp. True if the moves do not explain it."""
-        slack = tolerance_of(self._test, setpoint)
+        slack = tolerance_of(self._step, setpoint)
         if not abs(setpoint - self._last) > slack:
             return self._stands_still(now)
         self._last, self._moves, self._changed_at = setpoint, 0, now

@@ -313,6 +313,7 @@ class Tester:
             user=event.user,
             target=tag.target,
             setpoint=setpoint,
+            step=plan.step,
             repeats=tag.repeats,
         )
         includes = loop.testing.sp_includes_bias
@@ -338,7 +339,7 @@ class Tester:
             empty = by_bias and tag.echoes and tag.heard is None
             return None if empty else Obstacle("bad_data", f"{at} has no current value")
         wanted = 0.0 if by_bias else plan.setpoint
-        if abs(held - wanted) <= tolerance_of(plan.test, wanted):
+        if abs(held - wanted) <= tolerance_of(plan.step, wanted):
             return None
         if by_bias:
             return Obstacle("bias", f"the bias ({at}) is {held:.7g}; set it to 0")

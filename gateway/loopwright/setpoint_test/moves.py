@@ -62,7 +62,7 @@ class Mover:
         self._loop, self._ledger, self._tag, self.guard = loop, ledger, tag, guard
         self._interlock, self._signals = interlock, signals
         self._watch, self._end, self._clock = watch, end, clock
-        self._plan = ledger.run.plan
+        self._plan, self._step = ledger.run.plan, ledger.run.step
         self._times = [time for time, _ in self._plan.moves]
         self._began, self._elapsed = signals.plant_clock, 0.0
         self._doubted, self._sent_at = False, -math.inf
@@ -91,7 +91,7 @@ class Mover:
 
     def is_shown(self, offset: float) -> bool:
         """Whether the subscription shows this bias."""
-        return abs(self._tag.shown - offset) <= tolerance_of(self._plan, offset)
+        return abs(self._tag.shown - offset) <= tolerance_of(self._step, offset)
 
     def take(self, reading: Reading) -> None:
         """Take a reading of the tag that shows the moves."""

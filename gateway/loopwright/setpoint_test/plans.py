@@ -7,6 +7,7 @@ import math
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 from loopwright.config.schema import LoopSettings
@@ -34,16 +35,34 @@ class Plan:
     """Whether gains were recommended all the same."""
     expires: float = math.inf
 
-    @property
+    # These are asked for at every reading, and a plan may have hundreds of moves.
+    @cached_property
+    def offsets(self) -> frozenset[float]:
+        """Those that its moves lead to."""
+        return frozenset(offset for _, offset in self.test.moves)
+
+    @cached_property
     def largest(self) -> float:
         """The largest offset, either way."""
-        return max(abs(offset) for _, offset in self.test.moves)
+        return max(map(abs, self.offsets))
+
+    @cached_property
+    def step(self) -> float:
+        """The least move."""
+        offsets = (0.0, *(offset for _, offset in self.test.moves))
+        return min(abs(b - a) for a, b in pairwise(offsets) if a != b)
+
+    @cached_property
+    def holds(self) -> list[float]:
+        """The seconds from each move to the next, or to the end; the shortest first."""
+        times = [*(time for time, _ in self.test.moves), self.test.duration]
+        return sorted(b - a for a, b in pairwise(times))
 
     def outdated(self, setpoint: float, gains: Values, *, follows: bool) -> str:
         """What has changed since it was made, as a clause; empty if nothing has."""
         if not same(gains, self.gains):
             return "the tuning has changed since the test was planned"
-        if follows or abs(setpoint - self.setpoint) <= tolerance_of(self.test, setpoint):
+        if follows or abs(setpoint - self.setpoint) <= tolerance_of(self.step, setpoint):
             return ""
         return "the setpoint has changed since the test was planned"
 
@@ -58,7 +77,7 @@ class Plan:
 
     def beyond_limits(self, loop: LoopSettings, setpoint: float) -> str:
         """Which limit it would break, as a clause; empty if none."""
-        testing, offsets = loop.testing, [offset for _, offset in self.test.moves]
+        testing = loop.testing
         if self.largest > testing.bounds.offset:
             return f"its offset of {self.largest:g} is beyond testing.max_offset"
         if self.test.duration > testing.bounds.seconds:
@@ -67,7 +86,7 @@ class Plan:
             ("sp_limits", loop.sp_limits),
             ("testing.pv_limits", testing.pv_limits),
         ):
-            if not all(within(setpoint + offset, limits) for offset in offsets):
+            if not all(within(setpoint + offset, limits) for offset in self.offsets):
                 return f"it would take the setpoint beyond {key}"
         return ""
 

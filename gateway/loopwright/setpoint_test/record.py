@@ -1,7 +1,6 @@
 """These types are the state of a loop's setpoint tests as it is kept on disk."""
 
 import math
-from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -44,10 +43,8 @@ class Target(_Part):
         )
 
 
-def tolerance_of(plan: SuggestedTest, value: float) -> float:
-    """How far a tag may be from `value`, and still count as holding it."""
-    offsets = (0.0, *(offset for _, offset in plan.moves))
-    step = min((abs(b - a) for a, b in pairwise(offsets) if a != b), default=math.inf)
+def tolerance_of(step: float, value: float) -> float:
+    """How far a tag may be from `value` and still hold it, in a test whose least move is `step`."""
     return min(max(_DIGITS * abs(value), _ROUNDING * step), _MOST_ROUNDING * step)
 
 
@@ -58,6 +55,8 @@ class Run(_Part):
     user: str
     target: Target
     setpoint: float
+    step: float
+    """The plan's least move."""
     repeats: bool = False
     """Whether the controller sends the tag again and again, so that a retained value is old."""
     moves_made: int = 0
@@ -89,11 +88,13 @@ class Run(_Part):
     @property
     def planned_values(self) -> list[float]:
         """What the tag holds at any of the plan's offsets other than 0."""
-        return [self.value(offset) for _, offset in self.plan.moves if offset]
+        return [
+            self.value(offset) for offset in {offset for _, offset in self.plan.moves} if offset
+        ]
 
     def same(self, held: float, *values: float) -> bool:
         """Whether a tag that shows `held` holds one of these values."""
-        return any(abs(held - value) <= tolerance_of(self.plan, value) for value in values)
+        return any(abs(held - value) <= tolerance_of(self.step, value) for value in values)
 
     @property
     def remedy(self) -> str:
