@@ -10,7 +10,7 @@ decimation.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from loopwright_models.arrays import Flags, Floats
+from loopwright_models.arrays import Flags, Floats, Ints
 from loopwright_models.compiled import entry
 
 # The pole of `leaky_sums`. Judgement: a longer memory averages more noise, but leaves fewer
@@ -88,3 +88,11 @@ def without_spikes(values: Floats) -> Floats:
     flanks = median_filter(np.abs(np.diff(values, prepend=values[0])), size=13, mode="mirror")
     spikes = np.abs(values - smooth) > _SPIKE * np.maximum(scale, flanks)
     return np.where(spikes, smooth, values)
+
+
+def pasts(values: Floats, reaches: Ints) -> Floats:
+    """The means of ever longer parts of the past, a row each. All was at rest before the start."""
+    furthest = int(reaches[-1])
+    sums = np.cumsum(np.concatenate([np.zeros(furthest + 1), values]))
+    before = np.array([sums[furthest - reach :][: values.size] for reach in (0, *reaches)])
+    return np.asarray(-np.diff(before, axis=0) / np.diff(reaches, prepend=0)[:, None])

@@ -13,9 +13,8 @@ import numpy as np
 
 from loopwright_models.arrays import Floats
 from loopwright_models.diagnose.stiction import stem_positions
-from loopwright_models.identify.spectra import pasts
 from loopwright_models.plant.transfer import TransferFunction
-from loopwright_models.signals import block_means
+from loopwright_models.signals import block_means, pasts
 
 PlayState = Literal["follows", "slight", "slack", "untested"]
 

@@ -20,9 +20,10 @@ from loopwright_models.arrays import Floats
 from loopwright_models.identify.candidates import Knowledge
 from loopwright_models.identify.instrumental import POINTS, Population, Process, from_prior
 from loopwright_models.identify.output_error import least_squares, output_error
-from loopwright_models.identify.spectra import Experiment, Spectra, pasts, spectra_of
+from loopwright_models.identify.spectra import Experiment, Spectra, spectra_of
 from loopwright_models.plant.approximation import ultimate
 from loopwright_models.plant.transfer import TransferFunction
+from loopwright_models.signals import pasts
 
 # In misfit above the best. Twice that is chi-squared with up to six degrees of freedom, which
 # passes 16 about once in a hundred tries.
@@ -219,10 +220,11 @@ def response_of(
     for _ in range(_PASSES):  # the spectra are exact only near the pilot
         if not response.refutes(pilot, _OTHER_PILOT):
             break
+        far = response.refutes(pilot, _OTHER_LOCAL_MODEL)
         pilot, spectra = response.process, spectra_of(experiments, response.process)
         # A pilot that is far off makes its own error look like noise, and then anything fits.
         if spectra.prediction_error > _WORSE_PILOT * response.spectra.prediction_error:
-            return replace(response, astray=not open_loop)
+            return replace(response, astray=far and not open_loop)
         response = _fitted(spectra, knowledge, rng, response)
     return response
 

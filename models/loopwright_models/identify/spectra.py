@@ -26,6 +26,7 @@ from loopwright_models.arrays import Complexes, Flags, Floats, Ints
 from loopwright_models.compiled import entry, kernel
 from loopwright_models.plant.approximation import ultimate
 from loopwright_models.plant.transfer import TransferFunction
+from loopwright_models.signals import pasts
 
 # Judgement. A process hardly changes within a cell. Narrower bands add noise to the misfit, and
 # wider ones blur the response.
@@ -170,14 +171,6 @@ def misfit_of(spectra: Spectra, response: Complexes) -> float:
 @entry
 def _one_misfit(spectra: Spectra, response: Complexes) -> float:
     return misfit_of(spectra, response)
-
-
-def pasts(values: Floats, reaches: Ints) -> Floats:
-    """The means of ever longer parts of the past, a row each. All was at rest before the start."""
-    furthest = int(reaches[-1])
-    sums = np.cumsum(np.concatenate([np.zeros(furthest + 1), values]))
-    before = np.array([sums[furthest - reach :][: values.size] for reach in (0, *reaches)])
-    return np.asarray(-np.diff(before, axis=0) / np.diff(reaches, prepend=0)[:, None])
 
 
 def _tapered(signals: Floats, piece: slice, period: float) -> Floats:

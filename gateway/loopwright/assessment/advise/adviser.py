@@ -36,7 +36,7 @@ from loopwright_models.search.evaluator import Structure
 
 # Ratios of new to current. Judgement: a retune has a cost and a risk, so it must win clearly.
 WORTHWHILE = 0.85  # of the objective
-_WORTH_DERIVATIVE = 0.8  # of the best PI controller's objective, or of its least variance
+_WORTH_DERIVATIVE = WORTHWHILE  # of the best PI controller's objective, or of its least variance
 _MORE_TRAVEL = 2.0  # times the current valve travel, which is a fair cost of it too
 _TOLERABLE_VARIANCE, _TOLERABLE_IAE = 1.03, 1.15
 _SURE = 0.9  # the quantile over the posterior samples that must still show a gain

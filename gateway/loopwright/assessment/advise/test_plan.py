@@ -11,6 +11,7 @@ Reference: Ljung, System Identification: Theory for the User, 2nd edition (1999)
 import hashlib
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -175,6 +176,9 @@ def plan_test(
     if measures is None or sp is None or not screened.current:
         return None
     setpoint, rings = float(sp[screened.current[-1]][-1]), bool(diagnosis.ringing_period)
+    if diagnosis.rate_needed and current.source != "tags":  # so slow a log hides integral action
+        measures = replace(measures, integral_time=None, reset_time=None)
+        diagnosis = replace(diagnosis, measures=measures)
     gain = None  # in percent of span, with which most processes have a gain near 1
     if current.controllers and spans.pv_span and spans.op_span:
         gain = abs(current.controllers[0].kp) * spans.pv_span / spans.op_span
