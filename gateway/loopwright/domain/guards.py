@@ -39,6 +39,8 @@ class Facts:
 
     unproven: Unproven | None = None
     oscillating: bool = False
+    rings: bool = False
+    """The current tuning is close to instability on four plausible models in five."""
     spread: float = 1.0
     """The factor between the ends of the ultimate gain's 90 % interval, by the proof alone."""
     misses_a_failure: bool = False
@@ -126,7 +128,7 @@ _ROWS = (
         "unexplained_oscillation",
         "the loop oscillates, and the proof is too loose to say why",
         "A load that cycles can pass for a response, or for a loop that rings.",
-        lambda facts: facts.oscillating and facts.spread > _LOOSE,
+        lambda facts: facts.oscillating and not facts.rings and facts.spread > _LOOSE,
     ),
     Guard(
         "missed_failure",
