@@ -14,7 +14,6 @@ RETRY = "if an upset was to blame, an engineer can lift this with the command re
 Unproven = Literal["unexcited", "weak_response", "no_model_fits"]
 
 # All of these are judgement.
-_LOOSE = 3.0  # more than the gain margin of a safe tuning
 _WORSE = 1.1  # of the recorded variance; the replay's own error is smaller
 _SURELY_BETTER = 0.85  # of it, where a small error of the model at one period decides
 _CLEAR_GAIN = 0.7  # of the measured variance, as the default threshold for "degraded" is
@@ -39,10 +38,6 @@ class Facts:
 
     unproven: Unproven | None = None
     oscillating: bool = False
-    rings: bool = False
-    """The current tuning is close to instability on four plausible models in five."""
-    spread: float = 1.0
-    """The factor between the ends of the ultimate gain's 90 % interval, by the proof alone."""
     misses_a_failure: bool = False
     """The model finds nothing wrong with gains that failed their probation."""
 
@@ -125,12 +120,6 @@ _ROWS = (
         lambda facts: facts.valve_in_doubt,
     ),
     Guard(
-        "unexplained_oscillation",
-        "the loop oscillates, and the proof is too loose to say why",
-        "A load that cycles can pass for a response, or for a loop that rings.",
-        lambda facts: facts.oscillating and not facts.rings and facts.spread > _LOOSE,
-    ),
-    Guard(
         "missed_failure",
         f"the model calls gains safe that failed their probation; {RETRY}",
         "The plant has contradicted this model once, and would be upset again.",
@@ -155,6 +144,7 @@ RETIRED = {
     "no_model": "the data say too little about the process",
     "overpredicts": "the model does not explain how well the loop does now",
     "unseen_ringing": "the model does not explain how well the loop does now",
+    "unexplained_oscillation": "the loop oscillates, and the proof is too loose to say why",
     "little_to_gain": "a change would win too little for its risk",
 }
 """The words for codes that only stored results of earlier releases have."""
