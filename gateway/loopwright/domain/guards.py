@@ -14,6 +14,7 @@ RETRY = "if an upset was to blame, an engineer can lift this with the command re
 Unproven = Literal["unexcited", "weak_response", "no_model_fits"]
 
 # All of these are judgement.
+_RINGS_PLAINLY = 10.0  # a peak sensitivity that any disturbance would show
 _WORSE = 1.1  # of the recorded variance; the replay's own error is smaller
 _SURELY_BETTER = 0.85  # of it, where a small error of the model at one period decides
 _CLEAR_GAIN = 0.7  # of the measured variance, as the default threshold for "degraded" is
@@ -38,6 +39,10 @@ class Facts:
 
     unproven: Unproven | None = None
     oscillating: bool = False
+    rings: bool = False
+    """The error swings with little damping, though not regularly."""
+    current_ms: float = 1.0
+    """The median over the models, if the proof was made in closed loop."""
     misses_a_failure: bool = False
     """The model finds nothing wrong with gains that failed their probation."""
 
@@ -120,6 +125,12 @@ _ROWS = (
         lambda facts: facts.valve_in_doubt,
     ),
     Guard(
+        "unseen_ringing",
+        "the model does not explain how well the loop does now",
+        "A model that has a calm loop all but unstable would take away gain that the loop needs.",
+        lambda facts: facts.current_ms > _RINGS_PLAINLY and not (facts.oscillating or facts.rings),
+    ),
+    Guard(
         "missed_failure",
         f"the model calls gains safe that failed their probation; {RETRY}",
         "The plant has contradicted this model once, and would be upset again.",
@@ -143,7 +154,6 @@ RETIRED = {
     "uncertain_model": "the data say too little about the process",
     "no_model": "the data say too little about the process",
     "overpredicts": "the model does not explain how well the loop does now",
-    "unseen_ringing": "the model does not explain how well the loop does now",
     "unexplained_oscillation": "the loop oscillates, and the proof is too loose to say why",
     "little_to_gain": "a change would win too little for its risk",
 }

@@ -197,3 +197,19 @@ def test_a_suggested_test_leaves_the_valve_room():
 def test_no_test_is_suggested_where_none_would_help(loop):
     result = judge(loop)
     assert (result.suggested_test, result.suggested_step) == (None, None)
+
+
+@pytest.mark.parametrize(
+    ("name", "withheld"),
+    [
+        (Name("moving-setpoint", 13000897), "unseen_ringing"),
+        (Name("hidden-feedforward", 13000150), "does_its_job"),
+    ],
+)
+def test_a_model_that_is_at_odds_with_the_loops_ringing_gives_no_gains(name, withheld):
+    assert run_trial(name).withheld == withheld
+
+
+def test_a_drums_gains_hold_its_band_even_if_it_is_smaller_than_it_seems():
+    trial = run_trial(Name("surge", 13000105))
+    assert (trial.advised, trial.harms) == (True, ())

@@ -22,6 +22,7 @@ CASES = {
     "no_model_fits": ({"unproven": "no_model_fits"}, {"unproven": None}),
     "untested_valve": ({"valve_untested": True}, {"valve_untested": False}),
     "doubtful_valve": ({"valve_in_doubt": True}, {"valve_in_doubt": False}),
+    "unseen_ringing": ({"current_ms": 11.0}, {"rings": True}),
     "fails_replay": ({"replayed": 1.2}, {"replayed": 1.05}),
     "missed_failure": ({"misses_a_failure": True}, {"misses_a_failure": False}),
     "tuning_unknown": ({"tuning_unknown": True, "variance": 1, "promised": 0.8}, {"promised": 0.6}),

@@ -25,7 +25,10 @@ def _drum(study: Study, band: float) -> Drum:
     model, factor = study.believed.central, study.modelled.factor
     # A lag that a short test suggests must not be counted on to hold the level.
     fopdt = fopdt_approximation(model.outer.process)
-    process = Process(fopdt.slope, fopdt.dead_time, math.inf, 0.0, 0.0, 0.0).transfer_function()
+    # Nor must a drum that is larger than the smallest which the data leave open.
+    slopes = study.summary and study.summary.slope_interval
+    slope = max(fopdt.slope, *(model.sample_time * each for each in slopes or ()), 0.0, key=abs)
+    process = Process(slope, fopdt.dead_time, math.inf, 0.0, 0.0, 0.0).transfer_function()
     segments = fitted_segments(study.job.recording, study.screened, study.current.lag)
     blocks = blocks_of([each for each in segments if each.mode != "manual"], factor)
     starts = (block[1:] - block[1:, :_AT_START].mean(axis=1, keepdims=True) for block in blocks)
