@@ -48,7 +48,11 @@ _IF_STEPPED, _FEWEST_STEPS, _MOST_STEPS = 1.5, 3, 30
 # Judgement: about one faulty valve in fifteen seems to follow, and hardly any sound one is slack.
 _IF_PLAY: dict[PlayState | None, float] = {"follows": -2.0, "slack": 3.5}
 # Where a valve is in doubt. One that has passed no test of its reversals needs odds of 20 to 1.
-_DOUBT: dict[PlayState | None, float] = {"follows": math.inf, "untested": -3.0, "slack": -math.inf}
+_DOUBT: dict[PlayState | None, float] = {
+    "follows": _CONVINCING,
+    "untested": -3.0,
+    "slack": -math.inf,
+}
 _NARROW = 0.4  # of the largest opening
 _AGAINST_POSITION = 7.0  # Judgement: slack can lie beyond the position's sensor, but seldom does
 _WITH_POSITION = 1.0  # Judgement: enough to show that the position strays by no fault of its own
@@ -139,7 +143,8 @@ def find_valve_fault(
         views = list(_views(segments))
         for view in views:
             prior = max(_IF_OSCILLATING * oscillating, _IF_STEPPED * view.stepped)
-            prior = _IF_PLAY.get(play, prior)
+            if not (oscillating and play == "follows"):  # a very slight sticking can hunt
+                prior = _IF_PLAY.get(play, prior)
             # Each further view is another chance to be wrong.
             fault = _examined(view, sign, math.log(len(views)) - prior, _DOUBT.get(play, 0.0))
             if fault and fault.certain:
