@@ -245,6 +245,8 @@ class Tester:
             self.end(Ending("proven"))
         if basis.disturbed or self.disturbed:
             return False
+        if not self.settings.allow_test:  # or the new plan would hide a move since the last pv
+            self._follow_hand(self._signals.held.get("sp", math.nan))
         self.plans.assessed(result, basis.setpoint, basis.gains, keep=self.settings.allow_test)
         if self.plans.newest is None:
             self.by_hand = None
