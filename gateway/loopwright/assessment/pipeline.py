@@ -22,6 +22,7 @@ from loopwright.assessment.curves.drawing import draw
 from loopwright.assessment.decide.verdict import decide, is_trusted
 from loopwright.assessment.diagnose.diagnosis import Diagnosis, diagnose
 from loopwright.assessment.diagnose.duty import kind_of
+from loopwright.assessment.diagnose.signature import signature_of
 from loopwright.assessment.model import warm_start
 from loopwright.assessment.model.memory import Memory, recall
 from loopwright.assessment.model.modelling import Modeller, enough
@@ -172,18 +173,22 @@ def _assess(job: Job, cascade: bool) -> Outcome:
         **(study.index_fields() if study and decided.indices else {}),
     )
     result = concluded(result, decision.but(withheld=advice.withheld))
+    signature = signature_of(job, screened, diagnosis, result)
+    if signature and result.symptoms.oscillation_period and signature.has_own_cause:
+        result = result.model_copy(update={"cycle_source": job.name})
     period = diagnosis.oscillation.period if diagnosis.oscillation else None
     plots = draw(recording, screened, trusted, advice.gains, period) if job.with_plots else None
     pareto = pareto_front(trusted) if job.with_front and trusted else ()
     if recording.start is None:
-        return Outcome(result, None, plots, pareto)
+        return Outcome(result, None, plots, pareto, signature=signature)
     if trusted:
         memory = _renewed(memory, recording, screened, trusted)
     if verdict == "good" and measures and result.time and not job.tests:
         memory = memory.with_good_window(recording.start, result.time.timestamp(), measures.typical)
     sound = diagnosis.symptoms.stiction_size is None and not diagnosis.valve_in_doubt
     handed_on = replace(warm, valve_sound=sound).to_bytes() if warm else None
-    return Outcome(result, replace(memory, offer=advice.offer).to_bytes(), plots, pareto, handed_on)
+    kept = replace(memory, offer=advice.offer).to_bytes()
+    return Outcome(result, kept, plots, pareto, handed_on, signature=signature)
 
 
 def _advice(

@@ -17,8 +17,11 @@ from loopwright.cli.league import describe_league
 from loopwright.domain.job import Outcome
 from loopwright.domain.plots import Plots
 from loopwright.domain.result import Result
+from loopwright.domain.signature import Signature
+from loopwright.domain.spread import Group
 from loopwright.errors import InputError
-from loopwright.fleet.shared_oscillation import oscillation_groups, with_shared_oscillation
+from loopwright.fleet.blame import spreads_of, with_spread
+from loopwright.fleet.sources import find_sources as find_oscillation_sources
 from loopwright.report.ranking import worst_first
 
 if TYPE_CHECKING:
@@ -41,6 +44,7 @@ class _Assessed:
     plots: Plots | None
     path: Path
     notes: tuple[str, ...]
+    signature: Signature | None
 
 
 def survey(
@@ -64,8 +68,11 @@ def survey(
             raise InputError("--report and --save-model name the same path; give each its own")
 
     loops = _assess(sources, request, problems, cluster)
-    groups = oscillation_groups(loop.result for loop in loops)
-    loops = [replace(loop, result=with_shared_oscillation(loop.result, groups)) for loop in loops]
+    groups = find_oscillation_sources(
+        replace(loop.signature, origin=str(loop.path)) for loop in loops if loop.signature
+    )
+    spreads = spreads_of(groups)
+    loops = [replace(x, result=with_spread(x.result, spreads.get(x.result.loop))) for x in loops]
     results = [loop.result for loop in loops]
     try:
         _print(results, wanted)
@@ -73,7 +80,7 @@ def survey(
         if wanted.models:
             saving.save_models(wanted.models, results, inputs, problems)
         if wanted.report:
-            _write_report(wanted.report, loops, problems)
+            _write_report(wanted.report, loops, groups, problems)
     return problems.status
 
 
@@ -100,7 +107,8 @@ def _assess(
             progress.update(bar, completed=done)
             where = f"{task.job.name}: " if task.share < 1 else ""
             if isinstance(outcome, Outcome):
-                loops.append(_Assessed(outcome.result, outcome.plots, task.path, task.notes))
+                result, signature = outcome.result, outcome.signature
+                loops.append(_Assessed(result, outcome.plots, task.path, task.notes, signature))
             elif isinstance(outcome, InputError | KilledError):
                 problems.add(task.path, f"{where}{outcome}", 1 + isinstance(outcome, InputError))
             else:
@@ -122,7 +130,9 @@ def _print(results: Sequence[Result], wanted: Wanted) -> None:
         output.tell("For the reasons and the gains, add --details or --report FILE.html.")
 
 
-def _write_report(path: Path, loops: Sequence[_Assessed], problems: Problems) -> None:
+def _write_report(
+    path: Path, loops: Sequence[_Assessed], groups: Sequence[Group], problems: Problems
+) -> None:
     if not loops:
         output.tell(f"{path}: not written, as no loop was assessed")
         return
@@ -130,7 +140,7 @@ def _write_report(path: Path, loops: Sequence[_Assessed], problems: Problems) ->
 
     entries = [Entry(loop.result, loop.plots, loop.path.name, loop.notes) for loop in loops]
     try:
-        write_report(path, entries, problems.messages)
+        write_report(path, entries, problems.messages, groups)
     except InputError as error:
         problems.add_error(error)
     else:

@@ -92,7 +92,8 @@ class Row:
     loop: LoopView
     report: Report
     summary: LoopSummary
-    place: tuple[int, bool, float, float, str]
+    place: ranking.Place
+    lead: str | None
     kinds: frozenset[Show]
     text: str
     stopped: bool
@@ -162,17 +163,16 @@ def _row(loop: LoopView, report: Report) -> Row:
         test_offset=status.test.offset,
         test_held=status.test.interlock_reason if status.test.state == "ready" else "",
     )
-    place = ranking.place(result, settings.importance)
+    place, lead = ranking.place(result, settings.importance), triage.lead_of(result)
     if any(alarm.active and alarm.name != "degraded" for alarm in status.alarms):
-        place = 0, False, -settings.importance  # as bad as no control at all
+        place, lead = (0, False, -settings.importance), None  # as bad as no control at all
     elif standing == "out_of_service":
-        place = ranking.LAST
+        place, lead = ranking.LAST, None
     elif any(alarm.active for alarm in status.alarms):
         place = 0, False, place[2]
     kinds = frozenset(show for show, applies in _FILTERS.items() if applies(summary))
     text = " ".join((settings.name, settings.description, settings.area, summary.main_finding))
-    order = (*place, -settings.importance, settings.name)
-    return Row(loop, report, summary, order, kinds, text.casefold(), stopped)
+    return Row(loop, report, summary, place, lead, kinds, text.casefold(), stopped)
 
 
 @dataclass(frozen=True)
@@ -190,7 +190,9 @@ class Listing:
 
     def worst_first(self, show: Show) -> list[Row]:
         """The rows that pass the filter `show`, worst first."""
-        return sorted((row for row in self.rows if show in row.kinds), key=lambda row: row.place)
+        rows = sorted(self.rows, key=lambda row: (-row.summary.importance, row.summary.loop))
+        order = ranking.ranked([(row.summary.loop, row.lead, row.place) for row in rows])
+        return [rows[at] for at in order if show in rows[at].kinds]
 
     def counts(self) -> Counter[Show]:
         """How many rows pass each filter."""

@@ -53,6 +53,7 @@ def _login_link(back_to: Request) -> str:
 
 _TEMPLATES = templates(__package__)
 _TEMPLATES.globals.update(words=words, plans=plans, link=_link, spelt=spelt, terms=TERMS)
+_TEMPLATES.globals["loop_link"] = lambda name: _link("/loop", name=name)
 
 
 def _render(template: str, **values: Any) -> str:
@@ -170,6 +171,7 @@ async def loop_page(name: Text, console: CurrentConsole, visitor: Reader, reques
         manual=loop.manual,
         stopped=loop.out_of_service,
         hold=loop.hold,
+        group=loop.group,
         **_about(console, name),
     )
 

@@ -36,7 +36,8 @@ class FindingKind:
     """The symptom that must hold for most of the record before this counts as a fault."""
     spoils_model: str = ""
     """Why no model, index or gains may be shown."""
-    starts_oscillations: bool = False
+    feigned: bool = False
+    """An oscillation that comes from another loop can give a sound one this finding."""
     remark: bool = False
     """It describes the record, and so never explains why a loop is degraded."""
     alarm_spacing: float | None = None
@@ -51,7 +52,7 @@ _ROWS = (
         "check the valve",
         fault="the valve sticks, and no gains can mend that",
         spoils_model="a sticking valve distorts any model fitted through it",
-        starts_oscillations=True,
+        feigned=True,
         alarm_spacing=0.25,
     ),
     FindingKind(
@@ -80,18 +81,18 @@ _ROWS = (
         cause=True,
         before_tuning=True,
     ),
-    FindingKind("aggressive", "Gains too high", cause=True, starts_oscillations=True),
+    FindingKind("aggressive", "Gains too high", cause=True, feigned=True),
     FindingKind(
         "too_much_integral",
         "Too much integral action",
         "lengthen the integral time",
         cause=True,
-        starts_oscillations=True,
+        feigned=True,
     ),
     FindingKind("too_tight", "Level held too tightly", "loosen the level control", cause=True),
-    FindingKind("sluggish", "Gains too low", cause=True),
+    FindingKind("sluggish", "Gains too low", cause=True, feigned=True),
+    FindingKind("shared_cycle", "Shared oscillation", cause=True),
     FindingKind("oscillation", "Oscillation", alarm_spacing=1.0),
-    FindingKind("shared_cycle", "Shared oscillation"),
     FindingKind("offset", "Offset", "check the integral action"),
     FindingKind("unexplained_output", "Output not the PID's alone", "record the feedforward"),
     FindingKind("model_mismatch", "Model file in doubt", "check the model file"),

@@ -12,6 +12,7 @@ from loopwright.domain.plots import FrontPoint, Plots
 from loopwright.domain.recording import Recording
 from loopwright.domain.result import Result
 from loopwright.domain.settings import AssessmentSettings
+from loopwright.domain.signature import Signature
 from loopwright.domain.writing import Writing
 from loopwright_models.plant.model import Model
 
@@ -106,3 +107,7 @@ class Outcome:
     """For a job with `writing`."""
     packed_plots: bytes | None = None
     """A live loop's plots, in place of `plots`, as the agent keeps them for every loop."""
+    signature: Signature | None = None
+    """For comparing the loop with others, if it oscillates."""
+    packed_signature: bytes | None = None
+    """A live loop's, in place of `signature`."""

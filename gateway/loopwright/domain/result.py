@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict
 from loopwright.domain.decision import Decision, Verdict
 from loopwright.domain.findings import Finding
 from loopwright.domain.settings import Kind, Purpose
+from loopwright.domain.spread import Spread
 
 Interval = tuple[float, float]
 ProofSource = Literal["setpoint", "master", "output", "switching", "model_file"]
@@ -226,3 +227,7 @@ class Result(_Part):
     proof: Proof | None = None
     suggested_test: SuggestedTest | None = None
     """`suggested_step` is its largest offset."""
+    cycle_source: str | None = None
+    """The loop in which this loop's oscillation starts, which may be this one."""
+    spread: Spread | None = None
+    """Where other loops share that oscillation."""

@@ -117,4 +117,7 @@ def result_tags(*, cascade: bool) -> tuple[ResultTag, ...]:
         ResultTag(
             "suggested_test_id", str, "Names the suggested test", _at("suggested_test", "id")
         ),
+        ResultTag(
+            "cycle_source", str, "The loop in which an oscillation starts", _at("cycle_source")
+        ),
     )

@@ -22,8 +22,8 @@ from loopwright.domain.findings import label
 from loopwright.domain.plots import Plots
 from loopwright.domain.recording import UNNAMED
 from loopwright.domain.result import Result
+from loopwright.domain.spread import Group
 from loopwright.errors import InputError
-from loopwright.fleet.shared_oscillation import oscillation_groups, suspects_in
 from loopwright.report import basis, figures, look, quantities, ranking, tables, wording
 
 # Loops. Judgement: every plot must be drawn before the print dialogue can open.
@@ -58,7 +58,6 @@ def templates(*packages: str) -> Environment:
         ranking=ranking,
         triage=triage,
         finding_label=label,
-        suspects_in=suspects_in,
         tables=tables,
         wording=wording,
         units=UNNAMED,
@@ -77,16 +76,14 @@ def _script(text: str) -> tuple[str, str]:
     return text, f"'sha256-{digest}'"
 
 
-def _render(entries: Sequence[Entry], problems: Sequence[str]) -> str:
+def _render(entries: Sequence[Entry], problems: Sequence[str], groups: Sequence[Group]) -> str:
     results = ranking.worst_first(entry.result for entry in entries)
     # By identity, since two files may hold loops of one name.
     ranks = {id(result): rank for rank, result in enumerate(results, start=1)}
     ordered = sorted(entries, key=lambda entry: ranks[id(entry.result)])
     plotted = [(rank, e.result, e.plots) for rank, e in enumerate(ordered, start=1) if e.plots]
     drawn = {rank: _figures(result, plots) for rank, result, plots in plotted[:MOST_PLOTTED]}
-    oscillations = {
-        id(group): ranking.worst_first(group) for group in oscillation_groups(results).values()
-    }
+    by_name = {result.loop: ranks[id(result)] for result in results}
     sources = [("plotly", "package_data/plotly.min.js"), (__package__, "templates/draw.js")]
     scripts = [_script(files(where).joinpath(name).read_text("utf-8")) for where, name in sources]
     environment = templates()
@@ -95,7 +92,8 @@ def _render(entries: Sequence[Entry], problems: Sequence[str]) -> str:
         entries=ordered,
         results=results,
         counts=Counter(map(ranking.standing, results)),
-        oscillations=sorted(oscillations.values(), key=lambda group: ranks[id(group[0])]),
+        groups=sorted(groups, key=lambda group: by_name[group.spread.lead]),
+        address_of=lambda name: f"#loop-{by_name[name]}",
         problems=problems,
         terms=wording.TERMS,
         drawn=drawn,
@@ -106,10 +104,12 @@ def _render(entries: Sequence[Entry], problems: Sequence[str]) -> str:
     )
 
 
-def write_report(path: Path, entries: Sequence[Entry], problems: Sequence[str] = ()) -> None:
+def write_report(
+    path: Path, entries: Sequence[Entry], problems: Sequence[str] = (), groups: Sequence[Group] = ()
+) -> None:
     """Write the page whole or not at all. `problems` are the files that could not be used."""
     # A file's name may hold bytes that are no text.
-    page = _render(entries, problems).encode(errors="backslashreplace")
+    page = _render(entries, problems, groups).encode(errors="backslashreplace")
     target = Path(os.path.realpath(path))
     draft = target.parent / f".loopwright-{os.urandom(6).hex()}.tmp"
     try:

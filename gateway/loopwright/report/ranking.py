@@ -3,13 +3,14 @@
 The command line imports this, so it must load neither numpy nor jinja2.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Literal
 
 from loopwright.domain.result import Result
-from loopwright.domain.triage import action_of, action_words, fault_of, has, out_of_service
+from loopwright.domain.triage import action_of, action_words, fault_of, has, lead_of, out_of_service
 
 Standing = Literal["fault", "degraded", "unknown", "good", "out_of_service"]
+Place = tuple[int, bool, float]
 _UNMEASURED_WIN = 0.3  # the least that makes a loop degraded at the default threshold
 _TIERS: dict[Standing, int] = {
     "fault": 0,
@@ -45,7 +46,9 @@ def oscillation_to_win(result: Result) -> float | None:
     """An oscillation's share of the variance, where that says what there is to win."""
     if not variance_counts(result):
         return None
-    beyond_gains = has(result, "stiction") or has(result, "external_disturbance")
+    beyond_gains = (
+        result.spread is not None or has(result, "stiction") or has(result, "external_disturbance")
+    )
     unmended = result.verdict == "degraded" and result.recommendation is None
     decisive = beyond_gains or unmended or result.attainable_index is None
     return result.symptoms.oscillation_strength if decisive else None
@@ -66,7 +69,7 @@ def _to_win(result: Result) -> float:
     return 0.0 if _TIERS[standing(result)] else _UNMEASURED_WIN
 
 
-def place(result: Result, importance: float = 1.0) -> tuple[int, bool, float]:
+def place(result: Result, importance: float = 1.0) -> Place:
     """Lower is worse. `importance` scales what there is to win."""
     if out_of_service(result):
         return LAST
@@ -75,7 +78,26 @@ def place(result: Result, importance: float = 1.0) -> tuple[int, bool, float]:
 
 def worst_first(results: Iterable[Result]) -> list[Result]:
     """Faults and degraded loops by how much there is to win, then unknown, good and idle ones."""
-    return sorted(results, key=lambda result: (place(result), result.loop))
+    by_name = sorted(results, key=lambda result: result.loop)
+    order = ranked([(result.loop, lead_of(result), place(result)) for result in by_name])
+    return [by_name[at] for at in order]
+
+
+def ranked(loops: Sequence[tuple[str, str | None, Place]]) -> list[int]:
+    """The order of loops that are given by name, lead and place. Equals keep their order.
+
+    A shaken loop comes under its lead, which has the loop's loss added to its own.
+    """
+    position = {name: at for at, (name, _, _) in enumerate(loops)}
+    leads = [position.get(lead, at) if lead else at for at, (_, lead, _) in enumerate(loops)]
+    totals = [own for _, _, own in loops]
+    for at, (lead, (_, _, own)) in enumerate(zip(leads, loops, strict=True)):
+        if lead != at and own[0] == _TIERS["degraded"]:
+            totals[lead] = own[0], False, totals[lead][2] + own[2]
+    return sorted(
+        range(len(loops)),
+        key=lambda at: (totals[leads[at]], leads[at], leads[at] != at, loops[at][2]),
+    )
 
 
 def next_action(result: Result) -> str:

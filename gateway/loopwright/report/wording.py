@@ -160,7 +160,9 @@ def work_list(ranked: Sequence[Result]) -> dict[str, list[Result]]:
     """The loops by what to do about them, the worst loop's job first."""
     jobs: dict[str, list[Result]] = {}
     for result in ranked:
-        if (action := action_of(result)) != "nothing" and not out_of_service(result):
+        if (action := action_of(result)) not in ("nothing", "mend_source") and not out_of_service(
+            result
+        ):
             jobs.setdefault(sentence(action_words(action)), []).append(result)
     return jobs
 

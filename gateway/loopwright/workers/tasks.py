@@ -4,10 +4,12 @@ A live loop's job comes with an empty recording and a snapshot of its readings, 
 those on a time grid is work for the worker too.
 """
 
+import pickle
 from dataclasses import replace
 
 from loopwright.domain.job import Job, Outcome
 from loopwright.domain.plots import FrontPoint
+from loopwright.domain.spread import Group
 from loopwright.sampling.resample import resample
 from loopwright.sampling.window import Snapshot
 
@@ -29,6 +31,8 @@ def assess(job: Job, snapshot: Snapshot) -> Outcome:
         outcome,
         plots=None,
         packed_plots=outcome.plots.packed() if outcome.plots else None,
+        signature=None,
+        packed_signature=pickle.dumps(outcome.signature) if outcome.signature else None,
         gains=job.recording.last_gains(),
         evidence=gather(job, outcome.result) if job.writing else None,
     )
@@ -39,6 +43,13 @@ def pareto_front(job: Job, snapshot: Snapshot) -> tuple[FrontPoint, ...]:
     from loopwright.assessment.pipeline import assess_loop
 
     return assess_loop(replace(_filled(job, snapshot), with_front=True, with_plots=False)).front
+
+
+def compare(signatures: list[bytes], leads: frozenset[str]) -> list[Group]:
+    """Find the oscillations that live loops share, from the signatures that `assess` packed."""
+    from loopwright.fleet.sources import find_sources
+
+    return find_sources(map(pickle.loads, signatures), leads)
 
 
 def _filled(job: Job, snapshot: Snapshot) -> Job:

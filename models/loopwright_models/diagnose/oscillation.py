@@ -26,7 +26,7 @@ _SHORTEST_PERIOD = 3.0  # samples, a little above the Nyquist limit of 2
 _CANDIDATES = 3  # peaks of the spectrum
 # Autocorrelations a period on. Judgement: lower ones take coloured noise or a damped response for
 # an oscillation, and higher ones miss an oscillation whose period wanders.
-_REGULAR, _SUSTAINED, _STEADY = 0.45, 0.65, 0.9
+_FAINT, _REGULAR, _SUSTAINED, _STEADY = 0.2, 0.45, 0.65, 0.9
 # What chance gives falls with the root of the number of periods seen. The factor is judgement,
 # and so is the cap, which lets a clean oscillation count after a few periods.
 _REGULAR_BY_CHANCE = 1.8
@@ -46,6 +46,8 @@ class Oscillation:
     strength: float
     regularity: float
     amplitude: float
+    regular: bool = True
+    """Whether it is more regular than coloured noise would be by chance."""
 
     @property
     def steady(self) -> bool:
@@ -120,22 +122,29 @@ def _oscillation_near(segments: Sequence[Floats], period: float) -> Oscillation 
     exact = at + (after - before) / (2 * (2 * peak - before - after))
     periods = sum(each.size for each in usable) / exact
     regularity = min(1.0, peak / (1 - len(usable) / periods))
-    # Coloured noise looks regular over a few periods.
-    if regularity < min(max(_REGULAR, _REGULAR_BY_CHANCE / math.sqrt(periods)), _BEYOND_CHANCE):
+    if regularity < _FAINT:
         return None
+    # Coloured noise looks regular over a few periods.
+    least = min(max(_REGULAR, _REGULAR_BY_CHANCE / math.sqrt(periods)), _BEYOND_CHANCE)
     inside = sum(band @ band for band in bands)
     strength = min(1.0, inside / sum(each.size * each.var() for each in usable))
     amplitude = math.sqrt(2 * inside / (periods * exact))
-    return Oscillation(float(exact), float(strength), float(regularity), amplitude)
+    regular = bool(regularity >= least)
+    return Oscillation(float(exact), float(strength), float(regularity), amplitude, regular)
+
+
+def oscillations(segments: Sequence[Floats]) -> list[Oscillation]:
+    """All that repeats at all, including what may be chance."""
+    longest = max(segments, key=len, default=np.zeros(0))
+    if longest.size < 10 * _SHORTEST_PERIOD or not np.ptp(longest):
+        return []
+    found = (_oscillation_near(segments, period) for period in _candidate_periods(longest))
+    return [each for each in found if each]
 
 
 def find_oscillation(
     segments: Sequence[Floats], least_strength: float = _NOTICEABLE
 ) -> Oscillation | None:
     """The strongest regular oscillation, if it holds a fair share of the variance."""
-    longest = max(segments, key=len, default=np.zeros(0))
-    if longest.size < 10 * _SHORTEST_PERIOD or not np.ptp(longest):
-        return None
-    found = [_oscillation_near(segments, period) for period in _candidate_periods(longest)]
-    strong = [each for each in found if each and each.strength >= least_strength]
+    strong = [x for x in oscillations(segments) if x.regular and x.strength >= least_strength]
     return max(strong, key=lambda each: each.strength * each.regularity, default=None)

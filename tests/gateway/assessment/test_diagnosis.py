@@ -4,11 +4,8 @@ import numpy as np
 import pytest
 
 from loopwright.assessment.pipeline import assess_loop
-from loopwright.domain.findings import Finding
 from loopwright.domain.job import Job
 from loopwright.domain.recording import Recording
-from loopwright.domain.result import Result, Symptoms
-from loopwright.fleet.shared_oscillation import oscillation_groups, with_shared_oscillation
 from tests.benchmarks import valves
 from tests.benchmarks.trial_loop import Controller, simulate
 from tests.gateway.assessment.loops import PLANT, TUNED, advised, assess, kinds, record, steps
@@ -89,21 +86,6 @@ def test_a_setpoint_that_moved_unrecorded_is_not_invented():
     signals = simulate(PLANT, MODERATE, steps(2500, 2.0), 1)
     result = assess(Recording(1.0, signals["pv"], signals["op"]))
     assert (result.verdict, result.index, result.recommendation) == ("unknown", None, None)
-
-
-def oscillating(name, period, *finding_kinds):
-    findings = [Finding(kind=kind, detail="") for kind in finding_kinds]
-    common = {"sample_time": 1, "samples": 1, "verdict": "degraded", "reason": ""}
-    symptoms = Symptoms(oscillation_period=period)
-    return Result(loop=name, symptoms=symptoms, findings=findings, **common)
-
-
-def test_loops_with_one_period_are_grouped_and_the_faulty_one_named():
-    results = [oscillating("A", 100), oscillating("B", 103, "stiction"), oscillating("C", 150)]
-    groups = oscillation_groups([*results, oscillating("D", None)])
-    first, _, third = (with_shared_oscillation(result, groups) for result in results)
-    assert "period of B: start with B" in first.findings[-1].detail
-    assert third.findings == ()
 
 
 def test_plots_shade_what_is_unused_and_compare_model_and_gains():

@@ -17,6 +17,7 @@ from loopwright.agent.commands.socket import serve_control
 from loopwright.agent.io.connection import Connection
 from loopwright.agent.io.outlet import Outlet
 from loopwright.agent.loop.board import Board
+from loopwright.agent.loop.comparer import Comparer
 from loopwright.agent.loop.live_loop import LiveLoop, Ticker
 from loopwright.agent.view import AgentView
 from loopwright.config.load import Config
@@ -60,7 +61,8 @@ class Assembly:
         self.outlets: dict[str, Outlet] = {}
         self.tasks = NamedTasks()
         self._dispatcher = Dispatcher({}, store)
-        self._ticker = Ticker(board)
+        self._ticker = Ticker()
+        self._comparer = Comparer(lambda: self.loops)
         self.roster = Roster()
         self._loop_names: set[str] = set()
         self.view = AgentView(config, board, self._dispatcher, {}, store, pool, [], Timings())
@@ -78,6 +80,7 @@ class Assembly:
         for loop in loops:
             loop.inputs.expect()
         self.tasks.start("tick", self._ticker.run())
+        self.tasks.start("compare", self._comparer.run(view.pool))
         self.tasks.start("lag", view.timings.measure_lag())
         self.tasks.start("stalls", self._dispatcher.stalls.run())
         self.tasks.start("heap", memory.keep_trimmed())

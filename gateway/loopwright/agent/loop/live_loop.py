@@ -27,6 +27,8 @@ from loopwright.domain.job import Job, Outcome
 from loopwright.domain.plots import FrontPoint
 from loopwright.domain.recording import FURTHER_ROLES, GAIN_ROLES, SIGNAL_ROLES, Recording
 from loopwright.domain.result import Result
+from loopwright.domain.spread import Group, Spread
+from loopwright.fleet.blame import with_spread
 from loopwright.plugin import Reading, Report, now
 from loopwright.plugin.interface import DataState
 from loopwright.runtime.health import Timings
@@ -109,6 +111,11 @@ class LiveLoop:
         self._pool: Pool | None = None
         self._problem: str | None = None
         self._result = blank_result(settings, _COLLECTING)
+        self._spread: Spread | None = None
+        self._shared = self._result
+        """The result with the loop's part in a shared oscillation."""
+        self.signature: bytes | None = None
+        """That of the result on show, packed."""
         self._data: DataState = "waiting"
         self._restored = self._news = self._applying_outcome = self._next_step = False
         self._reweighings = self.supervisor.reweighings
@@ -166,6 +173,27 @@ class LiveLoop:
         """Add samples from history to the window. They count towards no probation."""
         self.inputs.window.fill(past)
         self._schedule.hurry()
+
+    @property
+    def result(self) -> Result:
+        """The last one, with the loop's part in a shared oscillation."""
+        return self._shared
+
+    def share(self, spread: Spread | None, group: Group | None, *, covered: bool) -> bool:
+        """Take the loop's part in a shared oscillation. True if that is news, and was posted.
+
+        `covered` says that the group's lead has an alarm, which can stand for this loop's.
+        """
+        self.supervisor.covered = covered
+        before, self._spread, self.view.group = self._spread, spread, group
+        if (before and before.gist) == (spread and spread.gist):
+            return False  # the figures can wait for the next result
+        self._show(self._result, self._data)
+        if self.supervisor.ledger.record.offer and self._shared.recommendation is None:
+            self._schedule.hurry()  # an assessment withdraws the offer
+            self._next_step = True
+        self._post()
+        return True
 
     def tick(self, moment: float, pacer: Pacer) -> None:
         """Called at least once a second, to notice lost data and assessments that are due."""
@@ -248,7 +276,7 @@ class LiveLoop:
         self._schedule.hurry()  # which also saves the empty window
         if self._problem is None:
             reason = f"Collecting data afresh, as {why}: check the loop's spans and its model."
-            self._result, self._data = blank_result(self.settings, reason), "waiting"
+            self._show(blank_result(self.settings, reason), "waiting")
             self.view.clear()
             self._post()
 
@@ -322,21 +350,32 @@ class LiveLoop:
 
     async def _apply_outcome(self, outcome: Outcome, news: bool) -> None:
         """Show a result together with the alarm and the offer that follow from it."""
-        result, self._applying_outcome = outcome.result, True
+        if outcome.packed_signature is None:
+            self._spread = self.view.group = None
+        result, self._applying_outcome = with_spread(outcome.result, self._spread), True
         try:
             await self.supervisor.assessed(result, outcome.evidence, news)
         finally:
             self._applying_outcome = False
         if self._problem is None:
-            self._result, self._data = result, "live"
+            self._show(outcome.result, "live")
+            self.signature = outcome.packed_signature
             self.view.show(outcome, now())
         self._post()
         shown = self.supervisor.ledger.shown(result)
         await self._store.disk.change(partial(history.add_result, shown), room=True, synced=False)
 
+    def _show(self, result: Result, data: DataState) -> None:
+        self._result, self._data = result, data
+        self._shared = with_spread(result, self._spread)
+        if data == "live":
+            self.supervisor.defer_alarm(self._shared)
+        else:
+            self.signature = None
+
     def _post(self) -> None:
         if not self._applying_outcome:
-            result = self.supervisor.ledger.shown(self._result)
+            result = self.supervisor.ledger.shown(self._shared)
             self._board.post(Report(result, self._data, self.supervisor.status()))
 
     def _change_problem(self, problem: str | None) -> None:
@@ -348,8 +387,8 @@ class LiveLoop:
                 self._schedule.hurry()
         elif was_fine:
             log.warning("no current data", loop=name, why=problem)
-        self._result = blank_result(self.settings, problem or "Data are back; assessing soon.")
-        self._data = "lost" if problem else "waiting"
+        reason = problem or "Data are back; assessing soon."
+        self._show(blank_result(self.settings, reason), "lost" if problem else "waiting")
         self.view.clear()
         self._post()
 
@@ -357,8 +396,7 @@ class LiveLoop:
 class Ticker:
     """Ticks every loop. In a large plant, those that write nothing take turns, once a second."""
 
-    def __init__(self, board: Board) -> None:
-        self._board = board
+    def __init__(self) -> None:
         self._shifts: list[list[LiveLoop]] = [[]]
         self._pacer = Pacer(())
 
@@ -375,7 +413,6 @@ class Ticker:
         ticks = itertools.count()
         while True:
             await asyncio.sleep(_TICK)
-            self._board.repost_outdated()
             moment = now()
             for loop in self._shifts[next(ticks) % len(self._shifts)]:
                 if not loop.supervisor.paused:  # a gap of the agent's own making is no alarm

@@ -14,6 +14,7 @@ from loopwright.alarm.panel import Panel, PanelRecord
 from loopwright.config.schema import LoopSettings
 from loopwright.domain.job import Evidence
 from loopwright.domain.result import Result
+from loopwright.domain.triage import lead_of
 from loopwright.domain.writing import Writing
 from loopwright.plugin import COMMANDS, Answer, Caller, Command, Event, Status, now
 from loopwright.retune.interlock import Bar, Interlock
@@ -68,7 +69,10 @@ class Supervisor:
         self.gain_tags = GainTags(loop, inputs, self.link)
         self.interlock = Interlock(loop, inputs, self.link)
         self._bar: Bar | None = None
-        self._suppressed_for = "service" if loop.tags.running else "its normal mode"
+        self._unsuppressed = "The loop is judged again."
+        self._lead: str | None = None
+        self.covered = False
+        """Whether the lead of an oscillation that this loop shares has its alarm enabled."""
         self._damaged: list[str] = []
         alarms = self._load_record(PanelRecord, "alarms", records)
         self.panel = Panel(loop, alarms, clock, self._save_alarms)
@@ -222,7 +226,7 @@ class Supervisor:
             panel.rule.interrupt()
         elif self._inputs.last_pv is not None:
             panel.data.clear("Data are back.")
-        self._suppress_while_idle()
+        self._suppress_by_design()
         for alarm in panel.alarms:
             alarm.tick()
         if self.settings.write_back and (bar := self.interlock.shown()) != self._bar:
@@ -244,13 +248,20 @@ class Supervisor:
         if not undisturbed:  # the loop is not itself, and the model is still forming
             self.ledger.lacks_offer(_TESTING if result.recommendation else "")
             return
-        if news and not (change and change.tracking):  # that set is not meant for least variance
+        self.defer_alarm(result)
+        # A tracking set is not meant for least variance.
+        if news and not self._lead and not (change and change.tracking):
             self.panel.rule.assessed(result)
         if evidence is not None:
             await self._unpaused()
             if not self.halted:
                 with self._working():
                     await self.retuner.assessed(result, evidence)
+
+    def defer_alarm(self, result: Result) -> None:
+        """Leave the degraded alarm to another loop, if one stands for this loop's trouble."""
+        harmful = result.spread and result.spread.harmful and result.verdict != "good"
+        self._lead = lead_of(result) if harmful and self.covered else None
 
     async def command(self, command: Command, caller: Caller, deadline: float) -> Answer:
         """Carry out a command that the dispatcher has authorised."""
@@ -335,18 +346,23 @@ class Supervisor:
                 with self._working():
                     await self.retuner.advance()
 
-    def _suppress_while_idle(self) -> None:
-        """The degraded alarm rests while the loop is out of service or out of its normal mode."""
+    def _suppress_by_design(self) -> None:
+        """The degraded alarm rests while the loop is idle, or another loop's stands for it."""
         inputs, panel = self._inputs, self.panel
         stopped, manual = inputs.out_of_service, inputs.manual
         if stopped or manual:
             state = "service" if stopped else "its normal mode"
             panel.degraded.suppress(True, f"The loop is out of {state}.")
-            self._suppressed_for = state
+            self._unsuppressed = f"The loop is back in {state}."
+            panel.rule.interrupt()
+        elif self._lead:
+            why = f"The loop shares its oscillation with {self._lead}, which has the alarm for it."
+            panel.degraded.suppress(True, why)
+            self._unsuppressed = "No other loop's alarm stands for this one any more."
             panel.rule.interrupt()
         # After a restart, a stop must not seem to end only because its tag has yet to come.
         elif manual is not None and not inputs.awaits_running:
-            panel.degraded.suppress(False, f"The loop is back in {self._suppressed_for}.")
+            panel.degraded.suppress(False, self._unsuppressed)
 
     async def _unpaused(self) -> None:
         while self.paused:  # one reload may follow another before this task has had its turn

@@ -9,6 +9,7 @@ from loopwright.agent.loop.supervisor import Supervisor
 from loopwright.domain.decision import WITHHELD
 from loopwright.domain.job import Outcome
 from loopwright.domain.plots import FrontPoint
+from loopwright.domain.spread import Group
 from loopwright.plugin.status import RetuneStatus, SetpointTestStatus
 from loopwright.retune import previews
 from loopwright.retune.record import Values, same
@@ -41,6 +42,8 @@ class LoopView:
         self.recent: deque[float | None] = deque(maxlen=RECENT)
         """The last attainable indices."""
         self.recent_performance: deque[float | None] = deque(maxlen=RECENT)
+        self.group: Group | None = None
+        """The loops with which this one shares an oscillation."""
         self._gains: Values | None = None
 
     def show(self, outcome: Outcome, moment: float) -> None:

@@ -15,10 +15,10 @@ from loopwright.assessment.diagnose.duty import HORIZONS
 from loopwright.assessment.model.study import Study
 from loopwright.domain.decision import Decision, roughly
 from loopwright.domain.findings import Finding
+from loopwright.domain.thresholds import NO_RESONANCE
 
 # All of these are judgement.
 _PLACID = 1.5  # an Ms in the lower half of the usual 1.2 to 2, which leaves room for more gain
-_NO_RESONANCE = 2.3  # an Ms just above the usual range, too low to ring by itself
 _CLEAR_LOG_BF = 4.0  # for an oscillation in the disturbance; as thresholds.LEAST_LOG_BF
 _RESONANCE_QUANTILE = 0.9  # of Ms; the tuning is cleared if nine posterior samples in ten agree
 _OWN_PERIOD = 4.0  # horizons; a loop with too much gain rings at up to four dead times
@@ -62,7 +62,7 @@ def _remedy(diagnosis: Diagnosis, study: Study | None, period: float) -> str:
     if hot and period < _OWN_PERIOD * horizon and not (study and study.modelled.loaded):
         return "try_lower_gain"
     peaks = study.current_ms if study else None
-    innocent = peaks is not None and bool(np.quantile(peaks, _RESONANCE_QUANTILE) < _NO_RESONANCE)
+    innocent = peaks is not None and bool(np.quantile(peaks, _RESONANCE_QUANTILE) < NO_RESONANCE)
     if study and study.contested:
         innocent = study.modelled.external_oscillation > _CLEAR_LOG_BF
     # Noise makes a resonance swell and fade, while a cycle from outside is apt to be steady.

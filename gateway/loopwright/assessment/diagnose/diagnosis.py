@@ -88,6 +88,8 @@ class Diagnosis:
     """The valve may have slack, though the signs are too weak to blame it."""
     unexplained: bool
     """The loop is in automatic, and no PID law explains its output."""
+    valve_by_position: bool = False
+    """The valve's measured position shows its fault."""
 
     @property
     def compressed(self) -> bool:
@@ -162,6 +164,9 @@ def diagnose(
     )
     in_doubt = fault is not None and not fault.certain
     if fault := None if in_doubt else fault:
+        if fault.hunting and measures and not (own or oscillation):
+            # A master answers its slave's hunting, so the setpoint's oscillation is no excuse.
+            oscillation = find_oscillation(measures.errors)
         overriding = _valve(recording, fault, oscillation, duty, measures)
         if fault.kind == "no_response":
             findings.insert(0, Finding(kind="no_response", detail=overriding.reason()))
@@ -204,6 +209,7 @@ def diagnose(
         period if rings else None,
         in_doubt,
         unexplained,
+        bool(fault and fault.by_position),
     )
 
 

@@ -22,6 +22,13 @@ _KINDS: dict[str, Kind] = {
     "T": "temperature",
     "A": "analysis",
 }
+_WORDS: dict[str, Kind] = {
+    "flow": "flow",
+    "pressure": "pressure",
+    "level": "level",
+    "temp": "temperature",
+    "temperature": "temperature",
+}
 
 HORIZONS: dict[Kind, float] = {
     "flow": 10.0,
@@ -64,6 +71,12 @@ def kind_of(name: str) -> Kind:
     """From the letters of an ISA tag in the name; a controller's tag wins over a sensor's."""
     tags = sorted(_ISA_TAG.finditer(name.upper()), key=lambda tag: "C" not in tag[0])
     return _KINDS[tags[0][1]] if tags else "other"
+
+
+def kind_in_words(name: str) -> Kind:
+    """From a name such as `reactor_level`. That is a hint, and too weak to set a tolerance by."""
+    kinds = {_WORDS[word] for word in re.findall("[a-z]+", name.casefold()) if word in _WORDS}
+    return kinds.pop() if len(kinds) == 1 else "other"
 
 
 def may_titrate(job: Job) -> bool:
