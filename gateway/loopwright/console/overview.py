@@ -70,6 +70,8 @@ class LoopSummary(BaseModel):
     test_progress: float | None
     test_offset: float = Field(description="What the test adds to the setpoint just now")
     test_held: str = Field(description="Why the test cannot start just now")
+    cycle_source: str | None = Field(description="The loop in which its oscillation starts")
+    lead: str | None = Field(description="The loop whose rank and alarm stand for this one's")
 
 
 _FILTERS: dict[Show, Callable[[LoopSummary], bool]] = {
@@ -162,8 +164,10 @@ def _row(loop: LoopView, report: Report) -> Row:
         test_progress=status.test.progress,
         test_offset=status.test.offset,
         test_held=status.test.interlock_reason if status.test.state == "ready" else "",
+        cycle_source=result.cycle_source,
+        lead=triage.lead_of(result),
     )
-    place, lead = ranking.place(result, settings.importance), triage.lead_of(result)
+    place, lead = ranking.place(result, settings.importance), summary.lead
     if any(alarm.active and alarm.name != "degraded" for alarm in status.alarms):
         place, lead = (0, False, -settings.importance), None  # as bad as no control at all
     elif standing == "out_of_service":

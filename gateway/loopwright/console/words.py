@@ -30,9 +30,8 @@ ALARM_STATES: dict[AlarmState, tuple[str, str]] = {
     "acknowledged": ("△", "acknowledged"),
     "returned": ("▽", "cleared, unacknowledged"),
     "shelved": ("□", "shelved"),
-    "suppressed": ("□", "suppressed in manual"),
+    "suppressed": ("□", "suppressed"),
 }
-SUPPRESSED_IN_A_STOP = "suppressed while out of service"
 RETUNING: dict[RetuneState, str] = {
     "offered": "Awaiting approval",
     "writing": "Writing gains",
@@ -116,3 +115,10 @@ def happening(event: Event) -> str:
 def shelvings(usual: float, longest: float) -> list[float]:
     """The shelving times to choose from, in seconds."""
     return sorted({min(seconds, longest) for seconds in (usual, *_SHELVINGS)})
+
+
+def suppressed(standing: str, lead: str | None) -> str:
+    """Why the degraded alarm rests."""
+    if standing == "out_of_service":
+        return "suppressed while out of service"
+    return f"suppressed; see {lead}" if lead else "suppressed in manual"

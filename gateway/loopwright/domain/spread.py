@@ -12,23 +12,23 @@ Role = Literal["source", "suspect", "victim"]
 MOST_NAMED = 8  # loops in one sentence
 EVIDENCE = {
     # That it starts in a loop
-    "valve": "its valve sticks",
-    "rings": "its gains amplify that period",
-    "rolls": "it is a level whose controller acts mostly by its integral at that period",
+    "valve": "the valve there sticks",
+    "rings": "the gains there amplify that period",
+    "rolls": "the level controller there acts mostly by its integral at that period",
     "stops_in_manual": "it stops while that loop is in manual",
     "began_first": "it began there first",
-    "leads": "that loop moves ahead of the others, and none of them predicts it",
-    "amplifies": "that loop swings more than its setpoint asks",
-    "harmonics": "the harmonics, which fade downstream, are strongest there",
+    "leads": "each swing shows there before it shows elsewhere",
+    "amplifies": "the measurement there swings more than its setpoint asks",
+    "harmonics": "its harmonics are strongest there",
     "purest": "it is clearest there",
     "unseen": "the log is too slow to show which loop leads",
     # That it does not
     "goes_on_in_manual": "it goes on in manual",
     "follows": "the loop that has it first only follows its setpoint",
     "damps": "the gains of the loop that has it first are proven not to ring",
-    "steady": "it is as steady as a machine's, and no valve is seen to stick",
+    "steady": "it is as steady as a machine's",
     "daily": "its period is a day",
-    "distorted": "it has the harmonics of a sticking valve, and none of these is seen to stick",
+    "distorted": "it has the harmonics of a sticking valve that none of them shows",
     "too_quick": "the loop that has it first is of too quick a kind to ring so slowly",
     "began_later": "it began elsewhere first",
     "driven": "no loop moves ahead of all the others",
@@ -86,8 +86,8 @@ class Spread(BaseModel):
 
     def conclusion(self, loop: str | None = None) -> str:
         """Where it starts and why, as a sentence for the reader of `loop`, or of no loop."""
-        why = listed([EVIDENCE[code] for code in self.evidence], joint=", and")
-        why = why and f", as {why}"
+        signs = listed([EVIDENCE[code] for code in self.evidence], joint=", and")
+        why = signs and f", as {signs}"
         names = ["this loop" if name == loop else name for name in self.suspects]
         if self.answer == "source":
             seen = any(code in _DIRECT for code in self.evidence)
@@ -97,8 +97,7 @@ class Spread(BaseModel):
         if self.answer == "unclear":
             return f"The data do not show where it starts{why}."
         where = listed(names, joint=" or") if names[1:] else f"{names[0]} or outside these loops"
-        signs = why and f" What points to {names[0]} is that {why.removeprefix(', as ')}."
-        return f"It starts in {where}.{signs}"
+        return f"It starts in {where}." + (signs and f" What points to {names[0]} is that {signs}.")
 
 
 @dataclass(frozen=True)

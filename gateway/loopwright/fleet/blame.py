@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 from loopwright.domain.decision import Decision, roughly
 from loopwright.domain.findings import KINDS, Finding
-from loopwright.domain.result import Result
+from loopwright.domain.result import GainSet, Result
 from loopwright.domain.spread import Group, Spread
 from loopwright.domain.triage import concluded, has
 
@@ -17,6 +17,10 @@ _EXPLAINED = (
     *("no_model", "predictability", "lag", "baseline", "band", "smoothness"),
 )
 _IN_CONTROL = (None, "restless", "no_output", "no_setpoint")
+_FROM_THE_MODEL = (
+    *("model", "mv", "mov", "mov_gains", "index", "index_interval", "harris_index"),
+    *("attainable_index", "attainable_interval"),
+)
 _FEIGNED = tuple(row.code for row in KINDS.values() if row.feigned)
 _REMEDIES = {"source": "mend_source", "outside": "look_outside"}
 # A source's finding, its remedy, and the remedy where no harm is done yet
@@ -51,7 +55,7 @@ def with_spread(result: Result, spread: Spread | None) -> Result:
         return concluded(result, decision)
     if spread.role == "victim":
         return _as_victim(result, decision, spread)
-    if decision.basis in ("oscillation", "unclear_oscillation"):
+    if decision.remedy in ("look_upstream", "test_in_manual"):
         result = _without(result, "external_disturbance")
         decision = _naming(decision, spread, remedy="test_suspects")
     return concluded(result, decision)
@@ -78,6 +82,15 @@ def _without(result: Result, *kinds: str) -> Result:
     return _changed(result, findings=tuple(findings))
 
 
+def _without_model(result: Result) -> Result:
+    """One that nothing has proven takes the oscillation for the loop's own resonance."""
+    now = result.present
+    tuning = now and GainSet(
+        gains=now.gains, controller=now.controller, inner_controller=now.inner_controller
+    )
+    return _changed(result, present=tuning, **dict.fromkeys(_FROM_THE_MODEL))
+
+
 def _as_victim(result: Result, decision: Decision, spread: Spread) -> Result:
     """Neither its valve nor its gains can be judged, and a test would prove little."""
     upstream = ("external_disturbance",) * (spread.answer != "outside")
@@ -90,6 +103,8 @@ def _as_victim(result: Result, decision: Decision, spread: Spread) -> Result:
     if decision.verdict == "good":
         basis = "index" if decision.basis == "low_robustness" else decision.basis
         return concluded(result, decision.but(basis=basis, remedy=None))
+    if result.proof is None:
+        result = _without_model(result)
     if decision.basis in _EXPLAINED:
         remedy = _REMEDIES.get(spread.answer, "test_suspects")
         decision = _naming(decision, spread, basis="shaken", remedy=remedy, valve=None)

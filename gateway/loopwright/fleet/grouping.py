@@ -21,7 +21,6 @@ _SAME_PERIOD = 0.2  # of the log of their ratio; a wandering period is estimated
 _NEAREST = 16  # groups that a swing is compared with
 _IN_STEP = 0.5  # a coherence
 _CHANCE, _CHANCE_IN_ALL = 0.01, 0.1  # of a false link for one pair, and for a loop with any other
-_CHANCE_UNDATED = 1e-4  # where the likeness must also prove the common clock
 _RANGE_OF_PERIODS = 3.0  # the log of the ratio between the longest and shortest that are usual
 _HARMONICS = 3
 _COPY = 1e-4  # of the variance; no process passes on a signal so exactly
@@ -36,7 +35,6 @@ class Seen:
     swing: Swing
     direct: bool = True
     """False if it is a harmonic or an alias of its group's oscillation."""
-    proves_clock: bool = False
     master: "Seen | None" = None
 
     @property
@@ -58,7 +56,7 @@ def groups_of(signatures: Iterable[Signature]) -> list[list[Seen]]:
     # The more oscillations a plant has, the likelier two of them agree by chance.
     if (strict := _CHANCE_IN_ALL / max(len(groups), 1)) < _CHANCE:
         groups = [part for group in groups for part in _gathered(group, strict)]
-    groups = [_on_one_clock(group) for group in _folded(groups, min(strict, _CHANCE))]
+    groups = [part for each in _folded(groups, min(strict, _CHANCE)) for part in _by_clock(each)]
     return [group for group in groups if any(not _is_copy(each, group[0]) for each in group[1:])]
 
 
@@ -120,13 +118,10 @@ def _linked(first: Seen, expected: Phasor, seen: Seen, chance: float) -> bool:
         return False
     found = coherence(seen.wave, expected, least=_IN_STEP)
     # Steady tones agree if only their frequencies do, which is itself unlikely.
-    if found.chance * min(found.bandwidth / _RANGE_OF_PERIODS, 1.0) >= chance:
-        return False
-    seen.proves_clock = found.chance < _CHANCE_UNDATED
-    return True
+    return found.chance * min(found.bandwidth / _RANGE_OF_PERIODS, 1.0) < chance
 
 
-def _on_one_clock(group: list[Seen]) -> list[Seen]:
+def _by_clock(group: list[Seen]) -> list[list[Seen]]:
     """Each loop once, with its master. Files without time stamps must prove their common clock."""
     first, by_loop = group[0], dict[str, Seen]()
     for seen in group:
@@ -134,12 +129,14 @@ def _on_one_clock(group: list[Seen]) -> list[Seen]:
     group = list(by_loop.values())
     _find_masters(group)
     if first.signature.undated is None:
-        return group
+        return [group]
     # A setpoint in one file that copies an output in another shows that they are one export.
     if any(s.master and s.master.signature.origin != s.signature.origin for s in group):
-        return group
-    origin = first.signature.origin
-    return [s for s in group if s is first or s.proves_clock or s.signature.origin == origin]
+        return [group]
+    by_file = dict[str, list[Seen]]()
+    for seen in group:
+        by_file.setdefault(seen.signature.origin, []).append(seen)
+    return list(by_file.values())
 
 
 def _find_masters(group: list[Seen]) -> None:

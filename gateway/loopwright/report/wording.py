@@ -169,6 +169,8 @@ def work_list(ranked: Sequence[Result]) -> dict[str, list[Result]]:
 
 def misled(result: Result) -> str | None:
     """Why the model, and so all that is worked out from it, cannot be shown."""
+    if result.decision and result.decision.withheld == "shaken" and result.model is None:
+        return result.decision.why_withheld()
     return spoiler.spoils_model if (spoiler := spoiler_of(result)) else None
 
 

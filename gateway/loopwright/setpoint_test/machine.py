@@ -29,7 +29,7 @@ from loopwright.setpoint_test.roster import Obstacle, Roster
 # Engineering judgements. More assessments end a test sooner, and cost a worker's time.
 _ASSESSMENTS = 20  # in the length of a test; and in an interval, to renew an outdated plan
 _LAST_READINGS = 2.0  # seconds, or samples if shorter, for sp to show that the offset is out
-_UNDER_WAY = "a setpoint test is under way"
+UNDER_WAY = "a setpoint test is under way"
 
 
 class _RefusedError(Exception):
@@ -277,7 +277,7 @@ class Tester:
         if not self.settings.allow_test or self._tag is None:
             raise _RefusedError("the agent runs no tests on this loop, as allow_test is not set")
         if self.active:
-            raise _RefusedError(_UNDER_WAY)
+            raise _RefusedError(UNDER_WAY)
         plan = next((each for each in self.plans.valid() if each.test.id == command.id), None)
         if plan is None:
             raise _RefusedError("no such test is suggested; name the id in test_id")
@@ -353,9 +353,9 @@ class Tester:
             return Bar("retuning", "the loop is being retuned") if self.retuning else None
         if purpose == "restore":  # old gains need not wait for an offset that is stuck
             running = self._approving or self.ledger.state == "running"
-            return Bar("testing", f"{_UNDER_WAY}; abort it first") if running else None
+            return Bar("testing", f"{UNDER_WAY}; abort it first") if running else None
         if self.active:
-            return Bar("testing", _UNDER_WAY)
+            return Bar("testing", UNDER_WAY)
         name = self._roster.tested_relative(self.settings)
         return Bar("testing", f"{name}, of the same cascade, is being tested") if name else None
 

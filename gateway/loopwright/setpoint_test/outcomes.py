@@ -2,6 +2,8 @@
 
 from typing import Literal, NamedTuple
 
+from loopwright.retune.interlock import Cause
+
 Outcome = Literal[
     "proven",
     "completed",
@@ -20,18 +22,7 @@ Outcome = Literal[
     "stopped",
     "interrupted",
     "unknown",
-    # The causes of the interlock
-    "link",
-    "permissive",
-    "manual",
-    "out_of_service",
-    "bad_data",
-    "stale",
-    "frozen",
-    "retuning",
-    "setup",
-    "unassessed",
-    "testing",
+    Cause,
 ]
 FINISHED: tuple[Outcome, ...] = ("proven", "completed", "unproven")
 """The outcomes of a test that nothing cut short."""

@@ -33,6 +33,7 @@ _PATHS: dict[str, tuple[str | int, ...]] = {
     },
     "probation_progress": ("status", "retune", "progress"),
     "rollback_id": ("rollback", "id"),
+    "cycle_source": ("result", "cycle_source"),
     "suggested_test_id": ("result", "suggested_test", "id"),
     **{
         f"test_{key}": ("status", "test", key)

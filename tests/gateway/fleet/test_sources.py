@@ -66,7 +66,7 @@ def test_the_source_is_named_and_its_victims_are_not_blamed(cause, finding):
         assert victim.suggested_test is None
         if victim.verdict == "degraded":
             assert main_finding(victim) == f"Shaken by {source.loop}"
-            assert action_of(victim) == "mend_source"
+            assert (action_of(victim), victim.model) == ("mend_source", None)
     order = [result.loop for result in worst_first(results.values())]
     first = order.index(source.loop)
     assert set(order[first : first + len(unit.sources)]) == unit.sources.keys()
@@ -109,22 +109,19 @@ def test_a_like_period_is_no_link_and_neither_is_a_copy():
     assert assessed([*jobs, replace(jobs[0], name="D")])[0] == []
 
 
-def test_files_without_time_stamps_must_prove_their_common_clock():
-    def linked(values, cut=None, origin=None):
-        jobs = [loop("A", values, start=None), loop("B", np.roll(values, 4)[:cut], start=None)]
-        outcomes = [assess_loop(job) for job in jobs]
-        return compared(
-            [
-                replace(each, signature=replace(each.signature, origin=origin or each.result.loop))
-                for each in outcomes
-            ]
-        )[0]
-
-    tone = np.sin(TIMES / 5)
-    assert linked(tone, origin="one file")
-    assert not linked(tone)
-    assert linked(np.sin(wandering(0, 30)))
-    assert not linked(np.sin(wandering(0, 30)), cut=2000)
+@pytest.mark.parametrize(
+    ("cause", "one_file", "linked"),
+    [("valve", True, True), ("valve", False, False), ("slave", False, True)],
+)
+def test_files_without_time_stamps_are_one_export_only_if_a_cascade_joins_them(
+    cause, one_file, linked
+):
+    outcomes = []
+    for job in shaken(cause)[0].jobs[:3]:
+        outcome = assess_loop(replace(job, recording=replace(job.recording, start=None)))
+        signature = replace(outcome.signature, origin="" if one_file else job.name)
+        outcomes.append(replace(outcome, signature=signature))
+    assert [group.spread.loops for group in compared(outcomes)[0]] == [3] * linked
 
 
 def test_a_harmonic_and_an_alias_go_with_their_oscillation():
@@ -179,7 +176,7 @@ def test_the_report_draws_the_path_and_keeps_names_as_text(tmp_path):
     write_report(tmp_path / "r.html", [Entry(r, None) for r in results.values()], (), groups)
     page = (tmp_path / "r.html").read_text()
     assert page.count('class="spectrum"') == len(unit.sources)
-    assert f"It starts in &lt;i&gt;{unit.jobs[0].name}, as its valve sticks" in page
+    assert f"It starts in &lt;i&gt;{unit.jobs[0].name}, as the valve there sticks" in page
     assert "<i>" not in page
 
 

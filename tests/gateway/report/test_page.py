@@ -150,18 +150,6 @@ def test_every_loop_of_a_large_plant_is_there_and_the_worst_have_plots(report):
     assert page.text.index("1. L299") < page.text.index("Plots left out")
 
 
-def test_loops_that_oscillate_together_are_listed_with_the_suspect(report):
-    def oscillating(name, period, *kinds):
-        return Entry(
-            result(name, "degraded", *kinds, symptoms={"oscillation_period": period}), None
-        )
-
-    text = report(
-        oscillating("A", 100), oscillating("B", 102, "stiction"), oscillating("C", 150)
-    ).text
-    assert "about 100 s A , B B : a sticking valve" in text
-
-
 def test_a_report_of_no_loops_names_the_problems(report):
     page = report(problems=["a.csv: it is empty"])
     assert "No loop could be assessed." in page.text

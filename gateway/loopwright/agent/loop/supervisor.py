@@ -1,15 +1,14 @@
-"""The supervisor runs one loop's alarms, retuning and tests, and saves their state."""
+"""The supervisor runs one loop's alarms, retuning and tests, and keeps them in step."""
 
 import asyncio
 import contextlib
 import math
 from collections.abc import Callable, Iterator
-from typing import NoReturn, TypeVar
-
-from pydantic import BaseModel, ValidationError
+from typing import NoReturn
 
 from loopwright.agent.loop.gain_tags import GainTags, LoopLink
 from loopwright.agent.loop.inputs import Inputs
+from loopwright.agent.loop.keeper import Keeper
 from loopwright.alarm.panel import Panel, PanelRecord
 from loopwright.config.schema import LoopSettings
 from loopwright.domain.job import Evidence
@@ -18,25 +17,21 @@ from loopwright.domain.triage import lead_of
 from loopwright.domain.writing import Writing
 from loopwright.plugin import COMMANDS, Answer, Caller, Command, Event, Status, now
 from loopwright.retune.interlock import Bar, Interlock
-from loopwright.retune.ledger import Durability, Ledger
+from loopwright.retune.ledger import Ledger
 from loopwright.retune.machine import Retuner
 from loopwright.retune.record import Record
 from loopwright.runtime.tasks import side_by_side
 from loopwright.sampling.window import Snapshot
 from loopwright.setpoint_test import ledger as test_ledger
 from loopwright.setpoint_test import record as test_record
-from loopwright.setpoint_test.machine import Tester
+from loopwright.setpoint_test.machine import UNDER_WAY, Tester
 from loopwright.setpoint_test.roster import Roster
 from loopwright.setpoint_test.status import status_of
 from loopwright.store.journal import Journal
 from loopwright.store.records import Key, Records
 from loopwright_models.plant.model import Model
 
-Stored = TypeVar("Stored", bound=BaseModel)
-_DISK_PATIENCE = 2.0  # seconds; engineering judgement, as a slow disk delays the loop's report
-_INTENT_PATIENCE = 5.0  # seconds; likewise, as an abort waits for the intent of a move
 _RELOADING = "Refused: the configuration is being reloaded; try again in a moment."
-_TESTING = "a setpoint test is under way"
 _DAMAGED = {
     "alarms": "The stored state of this loop's alarms is damaged, so they start afresh. Look in "
     "the audit trail for any that stood, and check the disk of state_dir.",
@@ -64,7 +59,8 @@ class Supervisor:
         roster: Roster | None = None,
     ) -> None:
         self._clock = clock
-        self.settings, self._inputs, self._journal, self._show = loop, inputs, journal, changed
+        self.settings, self._inputs, self._show = loop, inputs, changed
+        self._keeper = keeper = Keeper(loop.name, journal)
         self.link = LoopLink(loop.connection)
         self.gain_tags = GainTags(loop, inputs, self.link)
         self.interlock = Interlock(loop, inputs, self.link)
@@ -73,19 +69,18 @@ class Supervisor:
         self._lead: str | None = None
         self.covered = False
         """Whether the lead of an oscillation that this loop shares has its alarm enabled."""
-        self._damaged: list[str] = []
-        alarms = self._load_record(PanelRecord, "alarms", records)
+        alarms = keeper.load(PanelRecord, "alarms", records)
         self.panel = Panel(loop, alarms, clock, self._save_alarms)
-        record = self._load_record(Record, "retuning", records)
-        self.ledger = Ledger(loop, model, record, self._save_retuning, self._changed, clock)
+        record = keeper.load(Record, "retuning", records)
+        self.ledger = Ledger(loop, model, record, keeper.save_retuning, self._changed, clock)
         self.retuner = Retuner(
             loop, self.ledger, self.gain_tags, self.interlock, self.panel.retune, clock
         )
         tests = test_ledger.Ledger(
             loop,
-            self._load_record(test_record.Record, "testing", records),
-            self._note_tests,
-            self._commit_tests,
+            keeper.load(test_record.Record, "testing", records),
+            keeper.note_tests,
+            keeper.commit_tests,
             self._tests_changed,
         )
         parts = (tests, inputs, self.link, self.interlock, self.panel.retune, roster or Roster())
@@ -97,14 +92,12 @@ class Supervisor:
         """Once set, no write begins."""
         self._running = asyncio.Event()
         self._running.set()
-        self._retired = self._replaced = False
+        self._retired = False
         self._jobs = self._gain_commands = 0
 
     async def start(self) -> None:
         """Set damaged records aside and raise the alarm for them, then start the machines."""
-        for kind in self._damaged:
-            await self._journal.set_aside((self.settings.name, kind))
-        for kind in self._damaged:
+        for kind in await self._keeper.set_damaged_aside():
             self.panel.retune.trip(why := _DAMAGED[kind], anew=True)
             if kind == "retuning":
                 event = Event(kind="retune", action="watch", outcome="unknown", why=why)
@@ -152,14 +145,11 @@ class Supervisor:
 
     def records(self) -> dict[Key, str]:
         """The state for the loop that replaces this one. The disk's copy may be older."""
-        self._replaced = True
         record = self.ledger.record.model_copy(update={"run_time": self.ledger.run_time})
         alarms = PanelRecord(alarms={alarm.name: alarm.record for alarm in self.panel.alarms})
-        return {
-            (self.settings.name, "retuning"): record.model_dump_json(),
-            (self.settings.name, "alarms"): alarms.model_dump_json(),
-            **self._test_records(self.tester.ledger.record),
-        }
+        return self._keeper.hand_over(
+            retuning=record, alarms=alarms, testing=self.tester.ledger.record
+        )
 
     def status(self, *, stopped: bool = False) -> Status:
         """What outputs show. An agent that has stopped has nothing on offer."""
@@ -246,7 +236,7 @@ class Supervisor:
         change, undisturbed = self.ledger.record.change, self.tester.assessed(result)
         self._tests_changed()
         if not undisturbed:  # the loop is not itself, and the model is still forming
-            self.ledger.lacks_offer(_TESTING if result.recommendation else "")
+            self.ledger.lacks_offer(UNDER_WAY if result.recommendation else "")
             return
         self.defer_alarm(result)
         # A tracking set is not meant for least variance.
@@ -322,21 +312,6 @@ class Supervisor:
             self._test_status = status
             self._changed()
 
-    def _test_records(self, record: test_record.Record) -> dict[Key, str]:
-        return {(self.settings.name, "testing"): record.model_dump_json()}
-
-    def _note_tests(self, record: test_record.Record, events: list[Event]) -> None:
-        # The loop that replaces this one has the record, but an abort is still to be audited.
-        self._journal.note(events, None if self._replaced else self._test_records(record))
-
-    async def _commit_tests(self, record: test_record.Record, events: list[Event]) -> str | None:
-        saving = self._journal.commit(events, self._test_records(record), room=True)
-        try:
-            async with asyncio.timeout(_INTENT_PATIENCE):
-                return await asyncio.shield(saving)
-        except TimeoutError:
-            return "the disk does not answer"
-
     async def _retune(self) -> NoReturn:
         while True:
             await self._wake.wait()
@@ -380,26 +355,6 @@ class Supervisor:
         if not self._retired:
             self._show()
 
-    def _load_record(self, model: type[Stored], kind: str, records: Records) -> Stored:
-        try:
-            return model.model_validate_json(records.get((self.settings.name, kind), "{}") or "")
-        except ValidationError:
-            self._damaged.append(kind)
-            return model()
-
     def _save_alarms(self, record: PanelRecord, event: Event) -> None:
-        self._journal.note([event], {(self.settings.name, "alarms"): record.model_dump_json()})
+        self._keeper.note_alarms(record, event)
         self._changed()
-
-    async def _save_retuning(
-        self, record: Record, events: list[Event], need: Durability
-    ) -> str | None:
-        records = {(self.settings.name, "retuning"): record.model_dump_json()}
-        if need != "wanted":
-            return await self._journal.commit(events, records, room=need == "with_room")
-        self._journal.note(events, records)
-        # What is shown should be on disk first, but a disk that hangs must not stop monitoring.
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_DISK_PATIENCE):
-                await asyncio.shield(self._journal.commit())
-        return None

@@ -45,7 +45,7 @@ _CONVINCING = 3.0  # where 1 in 300 of the sound training loops is blamed, odd o
 _IF_OSCILLATING = 1.5
 # Steps clear a sound valve: none of 620 simulated ones reached log odds of 1 with them.
 _IF_STEPPED, _FEWEST_STEPS, _MOST_STEPS = 1.5, 3, 30
-# Judgement: about one faulty valve in fifteen seems to follow, and hardly any sound one is slack.
+# Judgement: a faulty valve seldom seems to follow, and hardly any sound one is slack.
 _IF_PLAY: dict[PlayState | None, float] = {"follows": -2.0, "slack": 3.5}
 # Where a valve is in doubt. One that has passed no test of its reversals needs odds of 20 to 1.
 _DOUBT: dict[PlayState | None, float] = {
