@@ -19,7 +19,7 @@ from loopwright_models.diagnose.phasor import Phasor, Trace, coherence, phasor
 # All of these are judgement.
 _SAME_PERIOD = 0.2  # of the log of their ratio; a wandering period is estimated no better
 _NEAREST = 16  # groups that a swing is compared with
-_IN_STEP = 0.5  # a coherence
+_IN_STEP, _WHOLLY_IN_STEP = 0.5, 0.85  # coherences
 _CHANCE, _CHANCE_IN_ALL = 0.01, 0.1  # of a false link for one pair, and for a loop with any other
 _RANGE_OF_PERIODS = 3.0  # the log of the ratio between the longest and shortest that are usual
 _HARMONICS = 3
@@ -116,7 +116,9 @@ def _linked(first: Seen, expected: Phasor, seen: Seen, chance: float) -> bool:
     margin = 2 * max(one.sample_time, other.sample_time)
     if abs((one.undated or 0.0) - (other.undated or 0.0)) > margin:
         return False
-    found = coherence(seen.wave, expected, least=_IN_STEP)
+    # Two loops that hold little but one oscillation must agree all the better.
+    clear = first.swing.share * seen.swing.share * (expected is first.wave)
+    found = coherence(seen.wave, expected, least=max(_IN_STEP, _WHOLLY_IN_STEP * clear))
     # Steady tones agree if only their frequencies do, which is itself unlikely.
     return found.chance * min(found.bandwidth / _RANGE_OF_PERIODS, 1.0) < chance
 

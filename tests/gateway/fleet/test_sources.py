@@ -189,3 +189,8 @@ def test_the_benchmark_scores_a_unit_and_a_large_group_has_one_source():
     (source,) = sources.plant_of([signatures[:1]], 1, one_group=True)
     (group,) = sources.compare([*victims, source], frozenset())
     assert (group.spread.loops, group.spread.source) == (41, f"{unit.jobs[0].name}-0")
+
+
+def test_an_oscillating_setpoint_does_not_hide_a_slaves_own_oscillation():
+    slave, master = (each.result.symptoms for each in shaken("slave")[1][:2])
+    assert slave.oscillation_period == pytest.approx(master.oscillation_period, rel=0.1)

@@ -27,7 +27,7 @@ from loopwright.domain.findings import Finding
 from loopwright.domain.job import Job
 from loopwright.domain.recording import Recording
 from loopwright.domain.result import Symptoms
-from loopwright.domain.thresholds import COMPRESSED, MOSTLY
+from loopwright.domain.thresholds import COMPRESSED, MOSTLY, NO_RESONANCE
 from loopwright_models.diagnose.dead_band import PlayState
 from loopwright_models.diagnose.oscillation import (
     Oscillation,
@@ -225,12 +225,15 @@ def _is_unexplained(recording: Recording, screened: Screened, current: CurrentTu
 
 
 def _is_driven(recording: Recording, screened: Screened, measures: Measures) -> bool:
-    """Whether the error swings at the period of the setpoint's own oscillation."""
+    """Whether the error swings with the setpoint's own oscillation, and without a resonance."""
     sp, period = recording.sp, measures.decay.period
     if sp is None or period is None:
         return False
     asked = find_oscillation([sp[part] for part in screened.current])
-    return asked is not None and math.isclose(asked.period, period, rel_tol=_SAME_PERIOD)
+    if asked is None or not math.isclose(asked.period, period, rel_tol=_SAME_PERIOD):
+        return False
+    swing = find_oscillation(measures.errors)
+    return swing is None or swing.amplitude < NO_RESONANCE * asked.amplitude
 
 
 def _oscillation(
