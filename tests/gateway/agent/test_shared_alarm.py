@@ -76,8 +76,13 @@ async def test_the_source_has_the_one_alarm_and_the_victim_no_offer(plant, tmp_p
 async def test_a_victim_keeps_its_alarm_if_the_source_has_none(plant, tmp_path, oscillating):
     oscillating.update(A=0, B=0)
     tables = links(plant) + writable_loop() + loop_b() + table("loops.alarm", enabled=False)
+
+    def alarmed_as_time_goes_by():
+        oscillating["A"] += 1000
+        return alarm(agent, "A") == "unacknowledged"
+
     async with agent_on(plant, tmp_path, tables) as agent:
         await agent.until(state="idle")
         await eventually(lambda: agent.board.reports["A"].result.cycle_source == "B")
-        await eventually(lambda: alarm(agent, "A") == "unacknowledged")
+        await eventually(alarmed_as_time_goes_by)
     assert not trail(tmp_path, outcome="suppressed")
