@@ -164,7 +164,7 @@ class ClosedLoop:
         disturbed = self._model.has_disturbances
         variance = float(measured.variance[0]) if disturbed else None
         iae, ms = float(measured.iae[0]), float(measured.ms[0])
-        if math.isinf(iae):
+        if math.isinf(iae) or not any(num.any() for num, _ in self._loops):
             return Figures(variance, iae, ms)
         grid = frequency_grid(self._evaluator.space.crossover / 30, self._characteristic.size, 100)
         margins = [
