@@ -14,6 +14,7 @@ from pydantic import ValidationError
 from loopwright.config.entry import Entry, Problem, refuse
 from loopwright.config.schema import MAX_LOOPS, ConfigFile, LoopSettings
 from loopwright.config.templates import TemplateError, Templates
+from loopwright.domain.doubts import how_to_settle
 from loopwright.domain.recording import GAIN_ROLES
 from loopwright.errors import InputError
 from loopwright.files.read_options import Note
@@ -68,7 +69,7 @@ def gather_loops(file: ConfigFile, path: Path, note: Note) -> list[Loop]:
 
 
 def loop_problems(loops: Sequence[Loop], sources: Sources) -> Iterator[Problem]:
-    """Names that repeat, connections that do not exist, and addresses that make no sense."""
+    """Repeated names, writing in spite of doubts, unknown connections and senseless addresses."""
     names: dict[str, Entry] = {}
     for loop, entry in loops:
         if (first := names.setdefault(loop.name, entry)) is not entry:
@@ -76,6 +77,12 @@ def loop_problems(loops: Sequence[Loop], sources: Sources) -> Iterator[Problem]:
                 entry.where("name"),
                 f"an earlier loop, {first.place} of {first.file.name}, is also called "
                 f"{loop.name!r}; rename one",
+            )
+        if loop.may_write and loop.unsettled:
+            yield entry.problem(
+                "unsettled",
+                "write_back and allow_test must stay off while a doubt stands: "
+                f"{how_to_settle(loop.unsettled)}",
             )
         if loop.connection not in sources:
             yield entry.problem(

@@ -17,6 +17,7 @@ from loopwright.config.supervision import (
     StateSettings,
 )
 from loopwright.config.workers import WorkerSettings
+from loopwright.domain.doubts import Doubt
 from loopwright.domain.recording import (
     CASCADE_K_ROLES,
     FURTHER_ROLES,
@@ -84,6 +85,14 @@ class Tags(Settings):
     running: Address | None = None
     position: Address | None = None
     feedforward: Address | None = None
+    second_mode: Address | None = None
+    inner_second_mode: Address | None = None
+    proportional_switch: Address | None = None
+    integral_switch: Address | None = None
+    derivative_switch: Address | None = None
+    inner_proportional_switch: Address | None = None
+    inner_integral_switch: Address | None = None
+    inner_derivative_switch: Address | None = None
 
     def by_role(self) -> dict[str, str]:
         """The tags that were given."""
@@ -135,6 +144,7 @@ class LoopSettings(AssessmentSettings):
     model: ConfigPath | None = None
     write_back: bool = False
     allow_test: bool = False
+    unsettled: tuple[Doubt, ...] = ()
     tags: Tags
     result_tags: dict[str, Address] = Field(default_factory=dict)
     no_value: float | None = None

@@ -10,6 +10,7 @@ from loopwright.discovery import families
 from loopwright.discovery.blocks import Members, number_in
 from loopwright.discovery.families import INNER, SIGNALS_ONLY, Family
 from loopwright.domain.controller import PRESETS, ControllerSettings
+from loopwright.domain.doubts import Doubt
 from loopwright.plugin import Reading
 
 # Characters, within what the configuration takes for an address and a unit.
@@ -32,6 +33,8 @@ class Draft:
     units: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
+    unsettled: list[Doubt] = field(default_factory=list)
+    """What blocks writing until an engineer has checked it. `notes` say why, in words."""
 
 
 def signals_of(block: Members, family: Family) -> dict[str, list[Reading]]:
