@@ -9,8 +9,14 @@ from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from loopwright.config.console import ConsoleSettings
-from loopwright.config.entry import refuse
-from loopwright.config.loops import gather_loops, loop_problems, output_problems, write_problems
+from loopwright.config.entry import Problem, refuse
+from loopwright.config.loops import (
+    Loop,
+    gather_loops,
+    loop_problems,
+    output_problems,
+    write_problems,
+)
 from loopwright.config.schema import ConfigFile, LoopSettings
 from loopwright.config.staging import writes_unstaged
 from loopwright.config.supervision import StateSettings
@@ -57,6 +63,13 @@ class Config:
     console: ConsoleSettings | None
     tests_per_area: int = 1
 
+    @property
+    def former_names(self) -> dict[str, str]:
+        """What renamed loops were called, by their present names."""
+        return {
+            x.name: x.former_name for x in self.loops if x.former_name and x.former_name != x.name
+        }
+
 
 def load_config(path: Path) -> Config:
     """The configuration in a file. InputError lists what is wrong with it."""
@@ -70,6 +83,7 @@ def load_config(path: Path) -> Config:
     problems = list(loop_problems(loops, sources)) or list(write_problems(loops, sources, tables))
     shown = {f"{path}: {link.context.key}": link.settings for link in outputs.values()}
     problems += output_problems(loops, shown)
+    problems += _renaming_problems(loops)
     models, load_model = {}, cache(load_model_for)  # many loops may share one file
     for loop, entry in loops:
         try:
@@ -126,6 +140,18 @@ def _links(path: Path, file: ConfigFile, section: str) -> dict[str, Link[Any]]:
         settings = validated(plugin.settings_model, keys, path, (section, name))
         links[name] = Link(plugin, settings, Context(key, file.state_dir))
     return links
+
+
+def _renaming_problems(loops: Sequence[Loop]) -> Iterator[Problem]:
+    """A former name must be nobody else's, or two loops would share one history."""
+    owners = {loop.name: loop.name for loop, _ in loops}
+    for loop, entry in loops:
+        if (former := loop.former_name) and owners.setdefault(former, loop.name) != loop.name:
+            yield entry.problem(
+                "former_name",
+                f"loop {owners[former]!r} has this name, or had it too; remove the key once the "
+                "agent has run with it, and only then use the name again",
+            )
 
 
 def _of_same_structure(model: Model, loop: LoopSettings) -> Model:

@@ -10,17 +10,18 @@ import math
 import re
 import typing
 import unicodedata
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import polars as pl
 from pydantic import BaseModel
 
 from loopwright.config.entry import Entry, Problem, Table, refuse
+from loopwright.config.list_cells import unguarded
 from loopwright.config.schema import MAX_LOOPS, ListSettings, LoopSettings
 from loopwright.config.templates import OWN_TEXT, placeholders_in
 from loopwright.errors import InputError
@@ -35,7 +36,7 @@ from loopwright.files.values import Numbers
 Kind = Literal["text", "choice", "flag", "number", "numbers", "modes", "texts"]
 _OPEN_TABLES = ("result_tags", "retuning.write_tags")
 # Lists had placeholders of these names, with values of their own, before the keys existed.
-_PLACEHOLDER_FIRST = ("kind", "purpose", "tolerance")
+_PLACEHOLDER_FIRST = ("kind", "purpose", "tolerance", "enabled", "former_name", "inner_loop")
 
 _FLAGS = {
     **dict.fromkeys(
@@ -59,6 +60,16 @@ _TEXT_FORMULA = re.compile(r'="(.*)"')  # keeps a spreadsheet from taking 007 fo
 Row = tuple[int, list[str]]
 
 _DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
+
+
+class Sheet(NamedTuple):
+    """A list as it was saved. `rows` are those that hold anything, each as wide as the header."""
+
+    lines: list[str]
+    header_line: int
+    separator: str
+    header: list[str]
+    rows: list[Row]
 
 
 @dataclass(frozen=True)
@@ -86,16 +97,14 @@ class _ListColumn:
 def read_loop_list(settings: ListSettings, placeholders: set[str], note: Note) -> list[Entry]:
     """An entry for each row. `placeholders` are those of the templates. Raises InputError."""
     path = settings.file
-    known = {*_loop_keys(), *placeholders}
-    header, rows = _read_list_rows(
-        path, settings.encoding, known, lambda text: note(f"{path}: {text}")
-    )
+    *_, header, rows = read_sheet(settings, placeholders, lambda text: note(f"{path}: {text}"))
     if len(rows) > MAX_LOOPS:
         raise InputError(f"{path}: more than {MAX_LOOPS:,} loops; share them among several agents")
     if not rows:
         note(f"{path}: there is no loop under its header")
-    placeholders = placeholders | placeholders_in([c for _, row in rows for c in row if "{" in c])
-    columns = _columns(path, header, rows, placeholders, set(map(_column_key, settings.ignore)))
+    ignored = set(map(column_key, settings.ignore))
+    placeholders = placeholders | _placeholders_in_cells(header, rows, ignored)
+    columns = _columns(path, header, rows, placeholders, ignored)
     shared = {} if settings.template is None else {"template": settings.template}
     tables: dict[int, Table] = {number: dict(shared) for number, _ in rows}
     cells = _CellReader(columns, _DECIMAL_MARKS[settings.decimal])
@@ -111,19 +120,24 @@ def read_loop_list(settings: ListSettings, placeholders: set[str], note: Note) -
     return [Entry(table, path, f"row {number}", headers) for number, table in tables.items()]
 
 
-def _column_key(header: str) -> str:
+def column_key(header: str) -> str:
     """`Sample time (s)` is `sample_time`."""
     plain = unicodedata.normalize("NFKC", header).casefold().strip("{}")
     return re.sub(r"[\s-]+", "_", re.sub(r"\s*[(\[]s[)\]]$", "", plain))
 
 
-def _read_list_rows(
-    path: Path, encoding: str | None, known: Collection[str], note: Note
-) -> tuple[list[str], list[Row]]:
-    """The header, and the rows that hold anything, each as wide as it and with its number.
+def _placeholders_in_cells(header: list[str], rows: list[Row], ignored: set[str]) -> set[str]:
+    """Braces count only in a key's cell that is filled in. In a description they are text."""
+    keys = [
+        key not in (*ignored, *OWN_TEXT) and _kind_of_key(key) for key in map(column_key, header)
+    ]
+    cells = (cell for _, row in rows for cell in itertools.compress(row, keys))
+    return placeholders_in([cell for cell in cells if "{" in cell])
 
-    The header is the row near the top with the most `known` keys.
-    """
+
+def read_sheet(settings: ListSettings, placeholders: Collection[str], note: Note) -> Sheet:
+    """The header is the row near the top with the most keys and placeholders. Raises InputError."""
+    path, encoding, known = settings.file, settings.encoding, {*_loop_keys(), *placeholders}
     try:
         data = read_bytes(path, MAX_BYTES)
         text = as_utf8(str(path), data, encoding, note, _ENCODING_KEY).decode()
@@ -132,7 +146,7 @@ def _read_list_rows(
     lines = list(io.StringIO(text, newline=""))
     # The separator is judged by the header alone: the rows may be full of node ids' semicolons.
     candidates = [
-        (len({_column_key(tidy(cell.strip(' "'))) for cell in cells} & {*known}), -n, separator)
+        (len({column_key(tidy(cell.strip(' "'))) for cell in cells} & known), -n, separator)
         for n, line in enumerate(lines[:_TITLE_ROWS])
         for separator in ",;\t|"
         if (cells := line.split(separator, MAX_COLUMNS))
@@ -155,7 +169,8 @@ def _read_list_rows(
                     f"column, or put quotes round a cell that holds {separator!r}"
                 )
     blank = [""] * len(header)
-    return header, [(n, (cells + blank)[: len(header)]) for n, cells in rows if cells != header]
+    rows = [(n, (cells + blank)[: len(header)]) for n, cells in rows if cells != header]
+    return Sheet(lines, -start, separator, header, rows)
 
 
 def _rows(path: Path, lines: list[str], separator: str, first: int) -> list[Row]:
@@ -190,7 +205,7 @@ def _columns(
     columns: dict[str, _ListColumn] = {}
     problems = []
     for place, name in enumerate(header):
-        if not name or (plain := _column_key(name)) in ignored:
+        if not name or (plain := column_key(name)) in ignored:
             continue
         cells = {number: row[place] for number, row in rows if row[place]}
         where, kind = f"{path}: column {name!r}", _kind_of_key(plain)
@@ -218,20 +233,29 @@ def _unknown_column(name: str, placeholders: Collection[str]) -> str:
     )
 
 
+def decimal_mark(numbers: Iterable[str]) -> str | None:
+    """The decimal mark that these show beyond doubt, if they agree on one."""
+    marks = {match[match.lastindex or 0] for n in numbers if (match := _DECIMAL_MARK.search(n))}
+    return marks.pop() if len(marks) == 1 else None
+
+
+def is_ambiguous(number: str) -> bool:
+    """Whether its mark may be that of decimals or of thousands, as in 14.400."""
+    return bool(_THOUSANDS_OR_DECIMALS.search(number))
+
+
 class _CellReader:
     """Reads a list's cells as their keys' values, with one decimal mark for the whole list."""
 
     def __init__(self, columns: Sequence[_ListColumn], decimal: str | None) -> None:
         self.problems: list[Problem] = []
-        marks = {
-            match[match.lastindex or 0]
+        self._decimal = decimal or decimal_mark(
+            item
             for column in columns
             if column.kind in ("number", "numbers")
             for cell in set(column.cells.values())
             for item in column.items(cell)
-            if (match := _DECIMAL_MARK.search(item))
-        }
-        self._decimal = decimal or (marks.pop() if len(marks) == 1 else None)
+        )
 
     def values(self, column: _ListColumn) -> Iterator[tuple[int, object]]:
         """Each row's number and value. What cannot be read goes to `problems`."""
@@ -260,6 +284,7 @@ class _CellReader:
                 return [self._number(item) for item in column.items(cell)]
             case "modes" | "texts":
                 return column.items(cell)
+        cell = unguarded(cell)
         if column.key == "description":
             return " ".join(cell.split())
         if "\n" in cell or "\r" in cell:
@@ -267,7 +292,7 @@ class _CellReader:
         return cell
 
     def _number(self, cell: str) -> float:
-        if self._decimal is None and _THOUSANDS_OR_DECIMALS.search(cell):
+        if self._decimal is None and is_ambiguous(cell):
             raise ValueError(
                 'its mark may be that of decimals or of thousands; set decimal = "point" or '
                 '"comma" in [[loop_lists]]'

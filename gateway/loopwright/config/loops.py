@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 from pydantic import ValidationError
 
-from loopwright.config.entry import Entry, Problem, refuse
+from loopwright.config.cascades import join_cascades
+from loopwright.config.entry import Entry, Problem, Table, refuse
 from loopwright.config.schema import MAX_LOOPS, ConfigFile, LoopSettings
 from loopwright.config.templates import TemplateError, Templates
 from loopwright.domain.doubts import how_to_settle
@@ -32,8 +33,10 @@ class Loop(NamedTuple):
     entry: Entry
 
 
-def gather_loops(file: ConfigFile, path: Path, note: Note) -> list[Loop]:
-    """The validated loops: those of the file first, then each list's. Raises InputError."""
+def written_loops(
+    file: ConfigFile, path: Path, note: Note
+) -> tuple[list[tuple[Entry, Table]], list[Problem]]:
+    """Each loop's keys with its template's: those of the file first, then each list's."""
     templates = Templates(file.templates, path)
     entries = [Entry(table, path, f"loops[{n}]") for n, table in enumerate(file.loops)]
     for position, settings in enumerate(file.loop_lists):
@@ -48,15 +51,27 @@ def gather_loops(file: ConfigFile, path: Path, note: Note) -> list[Loop]:
             )
     if not entries:
         raise InputError(f"{path}: there is no loop; add [[loops]], or [[loop_lists]] with rows")
-    loops: list[Loop] = []
-    problems: list[Problem] = []
-    context = {"folder": path.absolute().parent}
+    tables, problems = [], []
     for entry in entries:
         try:
-            table = templates.apply(entry)
-            loops.append(Loop(LoopSettings.model_validate(table, context=context), entry))
+            tables.append((entry, templates.apply(entry)))
         except TemplateError as error:
             problems.append(error.problem)
+    return tables, problems
+
+
+def gather_loops(file: ConfigFile, path: Path, note: Note) -> list[Loop]:
+    """The validated loops that are enabled. Raises InputError."""
+    written, problems = written_loops(file, path, note)
+    tables, unjoined = join_cascades(written, note)
+    problems += [] if problems else unjoined  # a slave may be among those that failed
+    loops: list[Loop] = []
+    context = {"folder": path.absolute().parent}
+    for entry, table in tables:
+        if table.get("enabled") is False:
+            continue
+        try:
+            loops.append(Loop(LoopSettings.model_validate(table, context=context), entry))
         except ValidationError as error:
             found = remedies_by_key(error, LoopSettings, also=("template", "vars", "without"))
             missing = missing_keys(error, LoopSettings)
@@ -65,6 +80,8 @@ def gather_loops(file: ConfigFile, path: Path, note: Note) -> list[Loop]:
         if len(problems) > MAX_LOOPS:
             break
     refuse(problems)
+    if not loops:
+        raise InputError(f"{path}: no loop is enabled; remove enabled = false from one")
     return loops
 
 

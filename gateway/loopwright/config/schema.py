@@ -129,6 +129,10 @@ class LoopSettings(AssessmentSettings):
     """One `[[loops]]` entry. Times are seconds."""
 
     name: Annotated[str, AfterValidator(_plain_name)]
+    former_name: Annotated[str, AfterValidator(_plain_name)] | None = None
+    enabled: bool = True
+    inner_loop: Annotated[str, AfterValidator(_plain_name)] | None = None
+    inner_scale: float = Field(default=1.0, ge=1e-9, le=1e9)
     description: Label = ""
     area: Label = ""
     importance: float = Field(default=1.0, gt=0, le=1000)

@@ -92,7 +92,7 @@ class Event(BaseModel):
     number: int = 0
     time: datetime = Field(default_factory=lambda: datetime.now(UTC))
     loop: str = ""
-    kind: Literal["command", "retune", "alarm", "user", "test"]
+    kind: Literal["command", "retune", "alarm", "user", "test", "loop"]
     action: str
     outcome: str
     user: str = ""

@@ -12,6 +12,8 @@ from collections.abc import Iterable
 from loopwright.plugin.desk import Event
 
 PAGE = 500
+FORMER_NAMES = "former names"
+"""The kind of record that holds `former_names`."""
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -28,11 +30,30 @@ def last_number(database: sqlite3.Connection) -> int:
     return int(database.execute("SELECT coalesce(max(number), 0) FROM audit").fetchone()[0])
 
 
+def former_names(database: sqlite3.Connection, loop: str) -> dict[str, int]:
+    """A renamed loop's earlier names, each with the number of its last event under that name."""
+    query = "SELECT content FROM records WHERE loop = ? AND kind = ?"
+    row = database.execute(query, (loop, FORMER_NAMES)).fetchone()
+    try:
+        return {name: int(last) for name, last in json.loads(row[0]).items()} if row else {}
+    except (ValueError, TypeError, AttributeError):
+        return {}
+
+
+def _of_loop(database: sqlite3.Connection, loop: str | None) -> tuple[str, list[object]]:
+    """The condition that picks a loop's events under all its names, and the values for it."""
+    if loop is None:
+        return "", []
+    earlier = former_names(database, loop)
+    condition = f"AND (loop = ?{' OR (loop = ? AND number <= ?)' * len(earlier)})"
+    return condition, [loop, *(value for pair in earlier.items() for value in pair)]
+
+
 def page(
     database: sqlite3.Connection, after: int, loop: str | None = None, since: float = 0.0
 ) -> list[Event]:
     """The next events above a number, oldest first."""
-    of_loop, values = ("", ()) if loop is None else ("AND loop = ?", (loop,))
+    of_loop, values = _of_loop(database, loop)
     rows = database.execute(
         f"SELECT number, content FROM audit WHERE number > ? AND +time >= ? {of_loop} "
         "ORDER BY number LIMIT ?",
@@ -45,19 +66,20 @@ def latest(
     database: sqlite3.Connection, count: int, loop: str | None = None, before: int | None = None
 ) -> list[Event]:
     """The last events, or the last below a number, newest first."""
-    of_loop, values = ("", ()) if loop is None else ("AND loop = ?", (loop,))
+    of_loop, values = _of_loop(database, loop)
     query = f"SELECT number, content FROM audit WHERE number < ? {of_loop} ORDER BY number DESC"
     return _events(database.execute(f"{query} LIMIT ?", (before or 1 << 62, *values, count)))
 
 
 def changes_of_gains(database: sqlite3.Connection, loop: str, since: float) -> list[Event]:
     """The last writes and rollbacks that took effect, oldest first."""
+    of_loop, values = _of_loop(database, loop)
     rows = database.execute(
-        "SELECT number, content FROM audit WHERE loop = ? AND +time >= ? "
+        f"SELECT number, content FROM audit WHERE +time >= ? {of_loop} "
         "AND json_extract(content, '$.outcome') = 'written' "
         "AND json_extract(content, '$.kind') = 'retune' "
         "AND json_extract(content, '$.action') != 'switch' ORDER BY number DESC LIMIT ?",
-        (loop, since, PAGE),
+        (since, *values, PAGE),
     )
     return _events(rows)[::-1]
 

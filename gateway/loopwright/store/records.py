@@ -45,6 +45,13 @@ def load(database: sqlite3.Connection) -> Records:
     }
 
 
+def move(key: Key, loop: str, content: str | None, database: sqlite3.Connection) -> None:
+    """Give a record to another loop. One that is damaged, and so has no content, stays damaged."""
+    database.execute("UPDATE records SET loop = ? WHERE loop = ? AND kind = ?", (loop, *key))
+    if content is not None:
+        save(database, {(loop, key[1]): content})
+
+
 def set_aside(key: Key, database: sqlite3.Connection) -> None:
     """Keep a copy of a damaged record, before another takes its place."""
     database.execute(

@@ -3,7 +3,7 @@
 import asyncio
 import sqlite3
 import time
-from collections.abc import AsyncIterator, Collection
+from collections.abc import AsyncIterator, Collection, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
@@ -18,6 +18,7 @@ from loopwright.store.disk import Disk
 from loopwright.store.history import prune
 from loopwright.store.journal import Journal
 from loopwright.store.outbox import Outbox, last_numbers, prune_outboxes
+from loopwright.store.renaming import rename
 from loopwright.store.spool import Spool
 
 _BETWEEN_PRUNINGS = 60.0
@@ -88,6 +89,14 @@ class Store:
             outbox = Outbox(self.disk, key, self._settings.outbox_megabytes, *numbers)
             self._spools.setdefault(key, Spool(outbox, self.journal))
         return self._spools[key]
+
+    async def rename(self, former_names: Mapping[str, str]) -> str | None:
+        """Give loops the state of their former names. On failure nothing moves: gives why."""
+        if not former_names:
+            return None
+        return await self.journal.commit() or await self.disk.change(
+            partial(rename, former_names), room=False
+        )
 
     async def run(self, loops: Collection[str]) -> None:
         """Save what is noted, and keep to the retention, until cancelled."""

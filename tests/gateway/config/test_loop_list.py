@@ -1,5 +1,10 @@
-import pytest
+import re
 
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from loopwright.config.list_cells import guarded, unguarded
 from loopwright.config.load import load_config
 from loopwright.errors import InputError
 from tests.support.agent import table, write_config
@@ -118,3 +123,22 @@ def test_two_thousand_loops(tmp_path):
     assert [(loop.tags.pv, loop.sample_time) for loop in loops] == [
         (f"ns=2;s=T{n}.PV", n + 1) for n in range(2000)
     ]
+
+
+@given(st.text("'=+-@#,;\" 1eA.", max_size=8))
+def test_guarded_text_starts_no_formula_and_comes_back(text):
+    cell = guarded(text)
+    assert unguarded(cell) == text
+    assert not any(re.match('"*[=+@-]', part) for part in re.split("[,;]", cell))
+
+
+@pytest.mark.parametrize("text", ["007", "1E5", "10-3", "SEP1", "3-Mar", "TRUE", "#N/A", "=A1"])
+def test_text_that_a_spreadsheet_would_convert_is_guarded(tmp_path, text):
+    assert guarded(text) == f"'{text}"
+    [loop] = load(tmp_path, f"name,tag,description\n'{text},'{text},'t Zand").loops
+    assert (loop.name, loop.tags.pv, loop.description) == (text, f"ns=2;s={text}.PV", "'t Zand")
+
+
+def test_braces_in_a_description_are_text(tmp_path):
+    [loop] = load(tmp_path, "name,tag,kind,description\nA,a,level,its {kind}").loops
+    assert (loop.kind, loop.description) == ("level", "its {kind}")

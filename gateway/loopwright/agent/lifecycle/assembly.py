@@ -21,6 +21,7 @@ from loopwright.agent.loop.live_loop import LiveLoop, Ticker
 from loopwright.agent.view import AgentView
 from loopwright.config.load import Config
 from loopwright.config.schema import LoopSettings
+from loopwright.errors import InputError
 from loopwright.plugin import Report
 from loopwright.runtime import memory
 from loopwright.runtime.health import Timings
@@ -68,6 +69,8 @@ class Assembly:
     async def start(self) -> None:
         """Start everything. Raises InputError."""
         view, config = self.view, self.view.config
+        if why := await view.store.rename(config.former_names):
+            raise InputError(f"{config.state_dir}: cannot rename loops ({why}); free its disk")
         records = await view.store.journal.records()
         loops = [self.make_loop(config, settings, records) for settings in config.loops]
         for loop in loops:

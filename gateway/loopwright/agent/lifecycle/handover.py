@@ -29,6 +29,7 @@ _REMOVED = "This loop has been removed from the configuration."
 _NO_BEARING_ON_ADVICE = {
     *("description", "area", "importance", "pv_unit", "op_unit", "inner_pv_unit", "interval"),
     *("max_silence", "alarm", "result_tags", "no_value", "handshake", "allow_test", "testing"),
+    "former_name",
 }
 log = structlog.get_logger()
 
@@ -70,13 +71,16 @@ class Handover:
             loop for loop in parts.loops.values() if _link_of(loop.settings) in self._links
         ]
         self._made: list[LiveLoop] = []
+        self._renamed = {
+            new: old for new, old in config.former_names.items() if new in self._coming
+        }
         self.reopened: list[str] = []
         self.emptied: list[str] = []
         """Loops whose windows could not be kept."""
 
     async def prepare(self) -> None:
         """End all tests and pause the affected loops. `carry_out` follows, unless InputError."""
-        if added := self._changes.loops.added:
+        if added := [name for name in self._changes.loops.added if name not in self._renamed]:
             journal = self._parts.view.store.journal
             await journal.commit()
             records = await journal.records()
@@ -98,6 +102,7 @@ class Handover:
         await self._stop_links()
         for loop in made:
             await loop.start()
+        made += await self._rename_loops()
         made += [
             await self._replace_loop(self._leaving[n]) for n in self._coming if n in self._leaving
         ]
@@ -156,8 +161,9 @@ class Handover:
             if loop.supervisor.ledger.watching and self._would_abandon(loop):
                 raise InputError(
                     f"loop {name!r} is amid a retune, which would go unwatched if the loop were "
-                    "removed or its connection or tags changed. Wait for its end, roll it "
-                    "back, or first reload with write_back = false to leave the gains as they are"
+                    "removed or renamed, or its connection or tags changed. Wait for its end, "
+                    "roll it back, or first reload with write_back = false to leave the gains as "
+                    "they are"
                 )
         for loop in self._touched:
             loop.supervisor.pause()
@@ -225,6 +231,22 @@ class Handover:
             loop.inputs.window.not_saved()  # its own task may have been stopped halfway
             await asyncio.shield(loop.save_window())
 
+    async def _rename_loops(self) -> list[LiveLoop]:
+        """The loops that come under a new name. The old ones have stopped and been saved."""
+        store, loops = self._parts.view.store, []
+        if why := await store.rename(self._renamed):
+            log.error(
+                "renamed loops start without their state", loops=[*self._renamed][:10], why=why
+            )
+        added = [name for name in self._renamed if name not in self._leaving]
+        records = await store.journal.records() if added else {}
+        for name in added:
+            loops.append(new := self._parts.make_loop(self._config, self._coming[name], records))
+            await new.start()
+            if old := self._leaving.get(self._renamed[name]):
+                self._pass_on_readings(old, new)
+        return loops
+
     async def _replace_loop(self, old: LiveLoop) -> LiveLoop:
         """A loop with the new settings, which takes over the old one's state where it can."""
         name = old.settings.name
@@ -235,15 +257,20 @@ class Handover:
         if new.supervisor.ledger.tags == old.supervisor.ledger.tags:
             new.supervisor.retuner.take_over(old.supervisor.retuner)
         await new.start()
+        self._pass_on_readings(old, new)
+        return new
+
+    def _pass_on_readings(self, old: LiveLoop, new: LiveLoop) -> None:
+        settings = new.settings
         if old.inputs.last_pv is not None and new.inputs.window.empty:
-            self.emptied.append(name)
-        if "connection" not in keys and _link_of(settings) not in self._changes.tables.names:
+            self.emptied.append(settings.name)
+        link = _link_of(settings)
+        if link == _link_of(old.settings) and link not in self._changes.tables.names:
             addresses = settings.tags.by_role()
             for role, reading in old.heard.items():
                 if role != "pv" and reading.address == addresses.get(role):
                     new.take(role, replace(reading, arrival=now(), retained=True))
         new.inputs.link_down("it is being opened with the new configuration")
-        return new
 
 
 def _link_of(loop: LoopSettings) -> str:

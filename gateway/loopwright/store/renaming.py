@@ -1,0 +1,53 @@
+"""Hands a renamed loop's state to its new name. Every function here blocks.
+
+The audit trail is never changed, so a record notes which earlier events belong to the loop.
+"""
+
+import contextlib
+import json
+import sqlite3
+from collections.abc import Mapping
+
+from loopwright.plugin.desk import Event
+from loopwright.store import audit, records
+
+_ONE_A_LOOP = ("memory", "readings", "results")
+
+
+def rename(former_names: Mapping[str, str], database: sqlite3.Connection) -> None:
+    """Move the state of each former name, given by the present one. Again, it does nothing.
+
+    The two index histories are joined. Of all else, a loop keeps what it has under its new name.
+    """
+    saved = records.load(database)
+    kinds: dict[str, list[str]] = {}
+    for loop, kind in saved:
+        kinds.setdefault(loop, []).append(kind)
+    for new, old in former_names.items():
+        before = database.total_changes
+        database.execute("UPDATE history SET loop = ? WHERE loop = ?", (new, old))
+        for table in _ONE_A_LOOP:
+            database.execute(
+                f"UPDATE {table} SET loop = :new WHERE loop = :old "
+                f"AND NOT EXISTS (SELECT 1 FROM {table} WHERE loop = :new)",
+                {"new": new, "old": old},
+            )
+        earlier = audit.former_names(database, old) | audit.former_names(database, new)
+        for kind in kinds.get(old, ()):
+            if (new, kind) not in saved:
+                records.move((old, kind), new, saved[old, kind], database)
+        if database.total_changes > before:
+            _rename_result(new, database)
+            earlier[old] = audit.last_number(database)
+            records.save(database, {(new, audit.FORMER_NAMES): json.dumps(earlier)})
+            why = f"it was called {old}"
+            audit.append(
+                database, Event(loop=new, kind="loop", action="rename", outcome="done", why=why)
+            )
+
+
+def _rename_result(loop: str, database: sqlite3.Connection) -> None:
+    with contextlib.suppress(sqlite3.OperationalError):  # damaged, and replaced by the next one
+        database.execute(
+            "UPDATE results SET content = json_set(content, '$.loop', loop) WHERE loop = ?", (loop,)
+        )
