@@ -35,6 +35,8 @@ _BATCH_TOO_LARGE = frozenset(
 _OBJECTS, _SERVER = standard(ua.ObjectIds.ObjectsFolder), standard(ua.ObjectIds.Server)
 _PROPERTY = standard(ua.ObjectIds.HasProperty)
 _HIERARCHY = standard(ua.ObjectIds.HierarchicalReferences)
+_WIRING = standard(ua.ObjectIds.NonHierarchicalReferences)
+_UNKNOWN = (ua.StatusCodes.BadNodeIdUnknown, ua.StatusCodes.BadNodeIdInvalid)
 
 
 class _BrowsedNode(NamedTuple):
@@ -47,7 +49,7 @@ class _BrowsedNode(NamedTuple):
 class OpcUaBrowser:
     """Implements `loopwright.discovery.browser.Browser`. It sends one request at a time."""
 
-    def __init__(self, settings: SourceSettings, context: Context) -> None:
+    def __init__(self, settings: SourceSettings, context: Context, listen: float = 0.0) -> None:
         self._session = Session(settings, context)
         self._namespaces: list[str] = []
         self._batch = _LARGEST_BATCH
@@ -74,15 +76,16 @@ class OpcUaBrowser:
     ) -> Survey:
         """List the variables breadth first. A node is entered once, however it is reached."""
         self._max_nodes = max_nodes
-        variables = []
+        variables: list[Variable] = []
         with self._session.explained():
             starts = [await self._find(root) for root in roots] or [_BrowsedNode((), _OBJECTS)]
             queue, entered = deque(starts), {_OBJECTS, *(start.node for start in starts)}
+            folders = [folder for start in starts if (folder := self._variable(start))]
             while queue:
                 places = [queue.popleft() for _ in range(min(self._batch, len(queue)))]
                 for child in await self._children(places):
-                    if child.is_variable and (variable := self._variable(child)):
-                        variables.append(variable)
+                    if variable := self._variable(child):
+                        (variables if child.is_variable else folders).append(variable)
                     if child.is_property or child.node in entered or child.node == _SERVER:
                         continue
                     entered.add(child.node)
@@ -91,7 +94,7 @@ class OpcUaBrowser:
                     else:
                         self._gap(child, f"{MAX_DEPTH} levels deep; go on there with --root")
                 progress(self._total)
-        return Survey(variables, self._gaps)
+        return Survey(variables, self._gaps, folders)
 
     async def read(self, addresses: Collection[str]) -> Mapping[str, Reading]:
         """Each tag's present value, or why it has none."""
@@ -100,6 +103,36 @@ class OpcUaBrowser:
             answers = await self._session.read(list(nodes.values()))
         readings = map(_reading, nodes, answers)
         return {reading.address: reading for reading in readings if reading}
+
+    async def descriptions(self, addresses: Collection[str]) -> Mapping[str, str]:
+        """The nodes' attribute Description."""
+        with self._session.explained():
+            nodes, _ = await self._session.resolve(list(addresses))
+            answers = await self._session.read(list(nodes.values()), ua.AttributeIds.Description)
+        texts = (getattr(content(answer), "Text", None) for answer in answers)
+        return {address: text for address, text in zip(nodes, texts, strict=True) if text}
+
+    async def links(self, addresses: Collection[str]) -> Mapping[str, Sequence[str]]:
+        """The targets of the nodes' references that are no part of the hierarchy."""
+        found: dict[str, list[str]] = {}
+        self._total, self._gaps = 0, []  # these are no nodes of the survey
+        with self._session.explained():
+            nodes, _ = await self._session.resolve(list(addresses))
+            places = [_BrowsedNode((address,), node) for address, node in nodes.items()]
+            while batch := places[: self._batch]:
+                del places[: len(batch)]
+                for child in await self._children(batch, _WIRING):
+                    if target := self._variable(child):
+                        found.setdefault(child.path[0], []).append(target.address)
+        return found
+
+    async def missing(self, addresses: Collection[str]) -> Collection[str]:
+        """Those whose node or namespace is unknown. A tag of bad quality is there."""
+        with self._session.explained():
+            nodes, failures = await self._session.resolve(list(addresses))
+            answers = await self._session.read(list(nodes.values()), ua.AttributeIds.NodeClass)
+        codes = dict(zip(nodes, map(bits_of, answers), strict=True))
+        return [*failures, *(address for address, code in codes.items() if code in _UNKNOWN)]
 
     async def close(self) -> None:
         """Close the session, which also frees its continuation points."""
@@ -135,15 +168,17 @@ class OpcUaBrowser:
         self._total = 0
         return place
 
-    async def _children(self, places: list[_BrowsedNode]) -> list[_BrowsedNode]:
+    async def _children(
+        self, places: list[_BrowsedNode], along: ua.NodeId = _HIERARCHY
+    ) -> list[_BrowsedNode]:
         try:
-            results = await self._session.services.browse(_request(places))
+            results = await self._session.services.browse(_request(places, along))
         except UaStatusCodeError as error:
             if error.code not in _BATCH_TOO_LARGE or len(places) == 1:
                 raise
             self._batch = min(self._batch, len(places) // 2)  # a limit that it does not state
             halves = places[: len(places) // 2], places[len(places) // 2 :]
-            return [child for half in halves for child in await self._children(half)]
+            return [child for half in halves for child in await self._children(half, along)]
         children, again = [], []
         for place, result in zip(places, results, strict=True):
             if result.StatusCode.value == ua.StatusCodes.BadNoContinuationPoints and places[1:]:
@@ -151,7 +186,7 @@ class OpcUaBrowser:
             else:
                 children += await self._pages(place, result)
         for place in again:  # now that the others' continuation points are free
-            children += await self._children([place])
+            children += await self._children([place], along)
         return children
 
     async def _pages(self, place: _BrowsedNode, result: ua.BrowseResult) -> list[_BrowsedNode]:
@@ -223,7 +258,7 @@ class OpcUaBrowser:
         self._gaps.append(f"{'/'.join(place.path)} ({known.address if known else 'no id'}): {why}")
 
 
-def _request(places: list[_BrowsedNode]) -> ua.BrowseParameters:
+def _request(places: list[_BrowsedNode], along: ua.NodeId) -> ua.BrowseParameters:
     return ua.BrowseParameters(
         View=ua.ViewDescription(Timestamp=ua.get_win_epoch()),  # any other time asks for a view
         RequestedMaxReferencesPerNode=_PAGE,
@@ -231,7 +266,7 @@ def _request(places: list[_BrowsedNode]) -> ua.BrowseParameters:
             ua.BrowseDescription(
                 NodeId=place.node,
                 BrowseDirection=ua.BrowseDirection.Forward,
-                ReferenceTypeId=_HIERARCHY,
+                ReferenceTypeId=along,
                 IncludeSubtypes=True,
                 NodeClassMask=ua.NodeClass.Object | ua.NodeClass.Variable,
                 ResultMask=ua.BrowseResultMask.All,

@@ -42,12 +42,19 @@ class Survey(NamedTuple):
 
     variables: list[Variable]
     gaps: list[str]
+    folders: Sequence[Variable] = ()
+    """The objects that hold them, where those have addresses of their own."""
+    settings: Mapping[str, object] = {}
+    """Keys that the connection needs beyond those given, by what was seen."""
 
 
 class Browser(Protocol):
-    """Looks at a server and changes nothing. Its lifecycle is a source's."""
+    """Looks at a server and changes no tag. Its lifecycle is a source's.
 
-    def __init__(self, settings: Any, context: Context) -> None: ...
+    A broker cannot be asked for its tags, so a survey of one listens for `listen` seconds.
+    """
+
+    def __init__(self, settings: Any, context: Context, listen: float) -> None: ...
 
     async def open(self) -> None:
         """Connect. Raises LinkError, as one of the two kinds above where they apply."""
@@ -59,6 +66,15 @@ class Browser(Protocol):
 
     async def read(self, addresses: Collection[str]) -> Mapping[str, Reading]:
         """A range is read as its width and a unit as its label; other structures are left out."""
+
+    async def descriptions(self, addresses: Collection[str]) -> Mapping[str, str]:
+        """What the server says of these tags and folders, where it says anything."""
+
+    async def links(self, addresses: Collection[str]) -> Mapping[str, Sequence[str]]:
+        """The tags and folders to which each is wired, as against those that it holds."""
+
+    async def missing(self, addresses: Collection[str]) -> Collection[str]:
+        """Those of these tags that the server does not have, or that a broker has not sent."""
 
     async def close(self) -> None:
         """Release everything."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from loopwright.discovery import families
 from loopwright.discovery.blocks import Block, Members, group, loop_names
-from loopwright.discovery.browser import Browser
+from loopwright.discovery.browser import Browser, Survey
 from loopwright.discovery.draft import Draft, draft_loop, signals_of
 from loopwright.plugin import Reading
 
@@ -29,18 +29,22 @@ class Findings:
     near_misses: list[str]
     gaps: list[str]
     variables: int
+    survey: Survey
 
 
 async def search(
     browser: Browser, roots: Sequence[str], max_nodes: int, progress: Callable[[int], None]
 ) -> Findings:
     """Browses, and reads the members of whatever looks like a controller."""
-    variables, gaps = await browser.survey(roots, max_nodes, progress)
+    survey = await browser.survey(roots, max_nodes, progress)
+    variables = survey.variables
     blocks = [block for block in group(variables, families.VOCABULARY) if _is_promising(block)]
     addresses = {tag.address for b in blocks for tags in b.members.values() for tag in tags}
     drafts, near_misses = _loops_and_near_misses(blocks, await browser.read(sorted(addresses)))
     loops = dict(zip(loop_names([draft.stem for draft in drafts]), drafts, strict=True))
-    return Findings(loops, near_misses, gaps, len({tag.address for tag in variables}))
+    return Findings(
+        loops, near_misses, survey.gaps, len({tag.address for tag in variables}), survey
+    )
 
 
 def _is_promising(block: Block) -> bool:

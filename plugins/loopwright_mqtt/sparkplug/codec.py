@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from google.protobuf.message import DecodeError
 
 from loopwright_mqtt.payload import MAX_DEPTH, OversizedError, UnreadableError
-from loopwright_mqtt.sparkplug.datatypes import Raw, Type, field_of
+from loopwright_mqtt.sparkplug.datatypes import Raw, Type, field_of, meaning
 from loopwright_mqtt.sparkplug.schema import HeaderMessage, PayloadMessage
 
 # Judgements: ample for a large node's birth, while they bound what a faulty sender can cost.
@@ -35,6 +35,9 @@ class Metric(NamedTuple):
     members: Sequence["Metric"] = ()
     reference: str = ""
     """With `members`, for an instance of a template."""
+    unit: str = ""
+    low: float | None = None
+    high: float | None = None
 
 
 class Payload(NamedTuple):
@@ -144,7 +147,24 @@ class _Reader:
                     metric = metric._replace(quality=entry.int or entry.long)
                 elif key == b"readOnly":
                     metric = metric._replace(read_only=entry.boolean)
+                elif key.lower() in (b"documentation", b"description"):
+                    metric = metric._replace(description=_text(entry.text))
+                elif key == b"engUnit":  # this and the next two are Ignition's names
+                    metric = metric._replace(unit=_text(entry.text))
+                elif key == b"engLow":
+                    metric = metric._replace(low=_number(entry))
+                elif key == b"engHigh":
+                    metric = metric._replace(high=_number(entry))
         return metric
+
+
+def _number(entry: Any) -> float | None:
+    field = entry.WhichOneof("value") or ""
+    try:
+        value = meaning(getattr(entry, field), field, entry.type) if field else None
+    except ValueError:
+        return None
+    return value if isinstance(value, float) else None
 
 
 def _text(content: bytes) -> str:

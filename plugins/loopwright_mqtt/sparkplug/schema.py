@@ -39,6 +39,8 @@ _MESSAGES = {
         "type": (1, "uint32"),
         "int": (3, "|uint32"),
         "long": (4, "|uint64"),
+        "float": (5, "|float"),
+        "double": (6, "|double"),
         "boolean": (7, "|bool"),
         "text": (8, "|bytes"),
     },
