@@ -6,7 +6,6 @@ same stem, which is what is left of a name once a known member is taken off its 
 """
 
 import re
-from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -26,8 +25,6 @@ _SECTIONS = frozenset(
     {"inputs", "outputs", "inouts", "static", "parameters", "parameterset", "params", "tuning"}
 )
 _LOOP_NUMBER = re.compile(r"(?i)(?:[a-z]{1,3}c[-_ ]?)?\d+[a-z]?")
-_GENERIC_NAME = re.compile(r"(?i)pid[ae]?\d?|ctrl|controller|loop|[\W\d_]*")
-_LONGEST_LOOP_NAME = 90
 
 
 @dataclass
@@ -72,48 +69,6 @@ def _splits(path: Sequence[str], vocabulary: Collection[str]) -> Iterator[tuple[
     member, _, number = parts[-1].replace("-", "_").partition("_")
     if member.casefold() in vocabulary and _LOOP_NUMBER.fullmatch(number):
         yield "/".join([*parts[:-1], parts[-1][len(member) + 1 :]]), member.casefold(), ""
-
-
-def loop_names(stems: Sequence[str]) -> list[str]:
-    """For each stem, as little of its end as tells it from the others."""
-    split = [_distinct_parts(stem) for stem in stems]
-    lengths = [_least_length(parts) for parts in split]
-    while True:
-        found = [_name(parts[-length:]) for parts, length in zip(split, lengths, strict=True)]
-        counts = Counter(found)
-        longer = [
-            length + (counts[name] > 1 and length < len(parts))
-            for name, length, parts in zip(found, lengths, split, strict=True)
-        ]
-        if longer == lengths:
-            return list(_numbered(found))
-        lengths = longer
-
-
-def _distinct_parts(stem: str) -> list[str]:
-    parts = stem.split("/")
-    return [part for n, part in enumerate(parts) if not n or part != parts[n - 1]]
-
-
-def _least_length(parts: list[str]) -> int:
-    """How many parts a name needs at least: `PID1` says nothing without its module."""
-    return 2 if _GENERIC_NAME.fullmatch(parts[-1]) else 1
-
-
-def _name(parts: list[str]) -> str:
-    name = "".join(c if c.isprintable() else " " for c in ".".join(parts))
-    return " ".join(name[-_LONGEST_LOOP_NAME:].split()) or "loop"
-
-
-def _numbered(found: list[str]) -> Iterator[str]:
-    taken, seen = set(found), Counter[str]()
-    for name in found:
-        seen[name] += 1
-        if seen[name] > 1:
-            while f"{name} ({seen[name]})" in taken:
-                seen[name] += 1
-            taken.add(name := f"{name} ({seen[name]})")
-        yield name
 
 
 class Members:

@@ -1,25 +1,22 @@
-"""Writes the discovered loops as a configuration in TOML, for an engineer to review.
+"""Writes the discovered loops in full into one TOML file, for an engineer to review."""
 
-Names and values from the server are escaped, also in comments, so that they cannot add keys.
-"""
-
-import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 from loopwright.config.templates import escaped
 from loopwright.discovery.draft import Draft
 from loopwright.discovery.families import FAMILIES, Family
 from loopwright.discovery.search import Findings
+from loopwright.discovery.toml_text import comment, pair, spelt, wrapped
+from loopwright.discovery.visit import Connection
 from loopwright.plugin import Reading
 
-CONNECTION = "dcs"
 MAX_LISTED = 200
 _GUESSED_SAMPLE_TIME = 1.0  # seconds; a guess that suits fast loops, and is marked for review
 _PREFACE = """\
 Drafted by `loopwright discover` from the tags' names and present values. Go through every line \
 marked SETTLE, then run `loopwright check` on this file. Nothing here writes to the server.
-Two blocks that form a cascade are listed as two loops; docs/commissioning.md shows how to join \
-them. Results go to the log until you add [outputs] or [console]."""
+Two blocks that form a cascade are listed as two loops; to join them, name the slave as the \
+master's inner_loop. Results go to the log until you add [outputs] or [console]."""
 _MODE_CODES = (
     "mode codes differ between makers. Unless a preset says otherwise, 1, true, Auto, Cas and "
     "RCas count as automatic; else list yours as controller.auto_modes."
@@ -27,29 +24,39 @@ _MODE_CODES = (
 
 
 def proposal(
-    findings: Findings, state_dir: str, connection: Mapping[str, object], sample_time: float | None
+    findings: Findings, state_dir: str, connection: Connection, sample_time: float | None
 ) -> str:
     """The text of the file."""
-    lines = [line for part in _PREFACE.split("\n") for line in _wrapped(part)]
-    lines += [_pair("version", 1), _pair("state_dir", state_dir)]
-    lines += ["", f"[connections.{CONNECTION}]", *(_pair(*pair) for pair in connection.items())]
-    interval = min(sample_time or _GUESSED_SAMPLE_TIME, _GUESSED_SAMPLE_TIME)
-    lines += [
-        f"{_pair('sampling_interval', interval)}  # SETTLE: the controllers' scan, in seconds"
-    ]
+    lines = [line for part in _PREFACE.split("\n") for line in wrapped(part)]
+    lines += [pair("version", 1), pair("state_dir", state_dir)]
+    lines += connection_table(connection, sample_time)
     used = {draft.family.template for draft in findings.loops.values()}
     for family in FAMILIES:
         if family.template in used:
-            lines += ["", *_template(family, sample_time)]
+            lines += ["", *_template(family, connection.name, sample_time)]
     for name, draft in findings.loops.items():
         lines += ["", *_loop(name, draft)]
+    return "\n".join([*lines, *leftovers(findings, MAX_LISTED)]) + "\n"
+
+
+def connection_table(connection: Connection, sample_time: float | None) -> Iterator[str]:
+    """The lines of a connection's table."""
+    yield from ("", f"[connections.{connection.name}]", pair("plugin", connection.plugin))
+    yield from (pair(key, value) for key, value in connection.keys.items())
+    if connection.plugin == "opcua":
+        interval = min(sample_time or _GUESSED_SAMPLE_TIME, _GUESSED_SAMPLE_TIME)
+        yield f"{pair('sampling_interval', interval)}  # SETTLE: the controllers' scan, in seconds"
+
+
+def leftovers(findings: Findings, most: int) -> Iterator[str]:
+    """Comments on what became no loop."""
     for title, entries in (
         ("Near misses, which were not taken for loops:", findings.near_misses),
         ("Not looked into:", findings.gaps),
     ):
         if entries:
-            lines += ["", _comment(title), *(_comment(f"  {entry}") for entry in listed(entries))]
-    return "\n".join(lines) + "\n"
+            yield from ("", comment(title))
+            yield from (comment(f"  {entry}") for entry in listed(entries, most))
 
 
 def listed(entries: list[str], most: int = MAX_LISTED) -> list[str]:
@@ -60,68 +67,37 @@ def listed(entries: list[str], most: int = MAX_LISTED) -> list[str]:
     )
 
 
-def _template(family: Family, sample_time: float | None) -> Iterator[str]:
+def _template(family: Family, connection: str, sample_time: float | None) -> Iterator[str]:
     yield f"[templates.{family.template}]  # {family.label}"
-    yield _pair("connection", CONNECTION)
+    yield pair("connection", connection)
     if sample_time is None:
-        yield from _wrapped(
+        yield from wrapped(
             "SETTLE: sample_time is a guess. About 1 s suits flow and pressure, and 5 to 30 s "
             "level and temperature. A loop may have its own."
         )
-    yield _pair("sample_time", sample_time or _GUESSED_SAMPLE_TIME)
-    yield from _wrapped(f"SETTLE: {family.settle}")
-    yield from (_pair(f"controller.{key}", value) for key, value in family.shared.items())
+    yield pair("sample_time", sample_time or _GUESSED_SAMPLE_TIME)
+    yield from wrapped(f"SETTLE: {family.settle}")
+    yield from (pair(f"controller.{key}", value) for key, value in family.shared.items())
     if "mode" in family.modes:
-        yield from _wrapped(f"SETTLE: {_MODE_CODES}")
+        yield from wrapped(f"SETTLE: {_MODE_CODES}")
 
 
 def _loop(name: str, draft: Draft) -> Iterator[str]:
-    yield _comment(f"Found at {draft.stem or 'the top'}: {draft.label}")
-    yield from (_comment(f"SETTLE: {note}") for note in draft.notes)
+    yield comment(f"Found at {draft.stem or 'the top'}: {draft.label}")
+    yield from (comment(f"SETTLE: {note}") for note in draft.notes)
     for fault in draft.faults:
-        yield _comment(f"SETTLE: switched off, as a tag is unusable now. {fault}")
-    lines = ["[[loops]]", _pair("name", name), _pair("template", draft.family.template)]
-    lines += [_pair(key, escaped(unit)) for key, unit in draft.units.items()]
+        yield comment(f"SETTLE: switched off, as a tag is unusable now. {fault}")
+    lines = ["[[loops]]", pair("name", name), pair("template", draft.family.template)]
+    lines += [pair("unsettled", draft.unsettled)] * bool(draft.unsettled)
+    lines += [pair(key, escaped(unit)) for key, unit in draft.units.items()]
     lines += [_tag(role, reading) for role, reading in draft.tags.items()]
     lines += [f"# {_tag(role, reading)}" for role, reading in draft.unused_gains.items()]
-    lines += [_pair(f"controller.{key}", value) for key, value in draft.controller.items()]
+    lines += [pair(f"controller.{key}", value) for key, value in draft.controller.items()]
     yield from (f"# {line}" if draft.faults else line for line in lines)
 
 
 def _tag(role: str, reading: Reading) -> str:
-    line = _pair(f"tags.{role}", escaped(reading.address))
+    line = pair(f"tags.{role}", escaped(reading.address))
     if (value := reading.value) is None:
         return line
-    return f"{line}  # now {f'{value:g}' if isinstance(value, float) else _value(value)}"
-
-
-def _pair(key: str, value: object) -> str:
-    return f"{key} = {_value(value)}"
-
-
-def _value(value: object) -> str:
-    if isinstance(value, bool):
-        return str(value).lower()
-    if isinstance(value, list):
-        return f"[{', '.join(map(_value, value))}]"
-    if isinstance(value, int | float):
-        return repr(value).removesuffix(".0")
-    text = str(value)
-    if '"' in text and "'" not in text and text.isprintable():
-        return f"'{text}'"  # Siemens node ids are full of quotes
-    return '"' + _visible(text.replace("\\", "\\\\").replace('"', '\\"')) + '"'
-
-
-def _visible(text: str) -> str:
-    def escape(code: int) -> str:
-        return f"\\u{code:04X}" if code <= 0xFFFF else f"\\U{code:08X}"
-
-    return "".join(c if c.isprintable() else escape(ord(c)) for c in text)
-
-
-def _comment(text: str) -> str:
-    return f"# {_visible(text[:2000])}"
-
-
-def _wrapped(text: str) -> list[str]:
-    return [_comment(line) for line in textwrap.wrap(text, 98, break_on_hyphens=False)]
+    return f"{line}  # now {f'{value:g}' if isinstance(value, float) else spelt(value)}"

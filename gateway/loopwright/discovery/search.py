@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from loopwright.discovery import families
-from loopwright.discovery.blocks import Block, Members, group, loop_names
-from loopwright.discovery.browser import Browser, Survey
+from loopwright.discovery.blocks import Block, Members, group
+from loopwright.discovery.browser import Browser, Survey, Variable
 from loopwright.discovery.draft import Draft, draft_loop, signals_of
+from loopwright.discovery.naming import loop_names
 from loopwright.plugin import Reading
 
 _SIGNALS = {"sp": "setpoint", "pv": "measurement", "op": "output"}
@@ -30,6 +31,8 @@ class Findings:
     gaps: list[str]
     variables: int
     survey: Survey
+    places: dict[str, Variable]
+    """Where each loop's measurement stands in its block."""
 
 
 async def search(
@@ -42,9 +45,10 @@ async def search(
     addresses = {tag.address for b in blocks for tags in b.members.values() for tag in tags}
     drafts, near_misses = _loops_and_near_misses(blocks, await browser.read(sorted(addresses)))
     loops = dict(zip(loop_names([draft.stem for draft in drafts]), drafts, strict=True))
-    return Findings(
-        loops, near_misses, survey.gaps, len({tag.address for tag in variables}), survey
-    )
+    tags = {(b.stem, t.address): t for b in blocks for each in b.members.values() for t in each}
+    places = {name: tags[draft.stem, draft.tags["pv"].address] for name, draft in loops.items()}
+    count = len({tag.address for tag in variables})
+    return Findings(loops, near_misses, survey.gaps, count, survey, places)
 
 
 def _is_promising(block: Block) -> bool:

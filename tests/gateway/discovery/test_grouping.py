@@ -1,7 +1,8 @@
 import pytest
 
-from loopwright.discovery.blocks import loop_names
+
 from loopwright.discovery.browser import Survey, Variable
+from loopwright.discovery.naming import loop_names
 from loopwright.discovery.search import search
 from loopwright.plugin import Reading
 
