@@ -241,6 +241,13 @@ def _request(places: list[_BrowsedNode]) -> ua.BrowseParameters:
     )
 
 
+def _labels(items: list[object]) -> str:
+    """The names in EnumStrings or EnumValues, each on a line as `1=Auto`."""
+    names = {n: item for n, item in enumerate(items) if isinstance(item, ua.LocalizedText)}
+    names |= {each.Value: each.DisplayName for each in items if isinstance(each, ua.EnumValueType)}
+    return "\n".join(f"{n}={' '.join((name.Text or '').split())}" for n, name in names.items())
+
+
 def _reading(address: str, answer: ua.DataValue) -> Reading | None:
     held = content(answer)
     if not is_usable(status := bits_of(answer)):
@@ -252,4 +259,6 @@ def _reading(address: str, answer: ua.DataValue) -> Reading | None:
         value = held.High - held.Low
     elif isinstance(held, ua.EUInformation):
         value = held.DisplayName.Text
+    elif isinstance(held, list) and held:
+        value = _labels(held) or value
     return None if value is None else Reading(address, value, now())

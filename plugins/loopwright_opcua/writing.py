@@ -184,6 +184,6 @@ def _variant(value: Value, kind: ua.VariantType) -> ua.Variant:
         if not (math.isfinite(value) and value == int(value) and int(value) in _INTEGERS[kind]):
             raise ValueError(f"the value does not fit its type, {kind.name}; use a Float tag")
         return ua.Variant(bool(value) if kind is _Type.Boolean else int(value), kind)
-    if kind is _Type.Float and abs(value) > _LARGEST_FLOAT:
+    if kind is _Type.Float and _LARGEST_FLOAT < abs(value) < math.inf:
         raise ValueError("the value does not fit its type, Float; use a Double tag")
     return ua.Variant(float(value), kind)

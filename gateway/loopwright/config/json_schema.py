@@ -101,6 +101,7 @@ DESCRIPTIONS = {
         "sp": "The setpoint.",
         "op": "The output; in a cascade, the inner controller's.",
         "mode": "The actual mode, not the target.",
+        "second_mode": "The other bit of a mode that has two. See controller.auto_when.",
         "inner_pv": "The inner measurement. It makes the loop a cascade.",
         **dict.fromkeys(("proportional", "integral", "derivative"), _GAIN),
         "running": "True while the process is in service. Other time is not assessed.",
@@ -116,6 +117,9 @@ DESCRIPTIONS = {
         "scan": "The controller's own period in seconds.",
         "op_limits": "[lowest, highest], where the output saturates.",
         "auto_modes": "The mode tag's values in which the loop is assessed.",
+        "auto_when": "Which of mode and second_mode must hold one of auto_modes.",
+        "cascade_modes": "The mode tag's values in which it follows another controller.",
+        "integral_off": "The integral time from which the action is off, if that is not 0.",
     },
     "TuningSettings": {
         "weight": "From 0, setpoint following, to 1, least variance.",

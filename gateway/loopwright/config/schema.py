@@ -17,6 +17,7 @@ from loopwright.config.supervision import (
     StateSettings,
 )
 from loopwright.config.workers import WorkerSettings
+from loopwright.domain.controller import ControllerSettings
 from loopwright.domain.doubts import Doubt
 from loopwright.domain.recording import (
     CASCADE_K_ROLES,
@@ -24,7 +25,9 @@ from loopwright.domain.recording import (
     GAIN_ROLES,
     INNER_OWN_FORM_ROLES,
     OWN_FORM_ROLES,
+    PARTNER_OF,
     SINGLE_K_ROLES,
+    SWITCHES,
     UNNAMED,
     Units,
 )
@@ -105,6 +108,9 @@ class Tags(Settings):
     @model_validator(mode="after")
     def _one_structure(self) -> Self:
         given = self.by_role().keys()
+        for second, role in PARTNER_OF.items():
+            if second in given and role not in given:
+                raise ValueError(f"{second} goes with {role}; add that, or remove it")
         cascade = self.inner_pv is not None
         inner = given & {"inner_sp", "inner_mode", *CASCADE_K_ROLES, *INNER_OWN_FORM_ROLES}
         if inner and not cascade:
@@ -191,9 +197,13 @@ class LoopSettings(AssessmentSettings):
         """Addresses by role."""
         return {role: at for role in MODE_ROLES if (at := getattr(self.tags, role))}
 
+    def controller_of(self, role: str) -> ControllerSettings:
+        """The controller that a mode or a setting in its own form belongs to."""
+        return self.inner_controller if role.startswith("inner_") else self.controller
+
     def is_automatic(self, role: str, mode: object) -> bool:
         """Whether this value of `mode` or `inner_mode` is that controller's normal mode."""
-        return (self.controller if role == "mode" else self.inner_controller).is_automatic(mode)
+        return self.controller_of(role).is_automatic(mode)
 
     @property
     def side_tags(self) -> dict[str, str]:
@@ -278,6 +288,11 @@ class LoopSettings(AssessmentSettings):
             )
         if self.allow_test and not (self.tags.sp and self.tags.op):
             raise ValueError("allow_test needs tags.sp and tags.op to watch a test by; add them")
+        if self.retuning.commit and any(getattr(self.tags, role) for role in SWITCHES):
+            raise ValueError(
+                "a commit would load the setting of a term that is switched off; remove the "
+                "switch tags, and the gain tags of terms that are off"
+            )
         if (own := self.retuning.write_tags) and own.keys() != self.gain_tags.keys():
             raise ValueError(
                 "retuning.write_tags needs an address for each gain tag and no other: "

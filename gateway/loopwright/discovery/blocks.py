@@ -20,7 +20,12 @@ _SEPARATORS = re.compile(r"[./\\:]+")
 _EDGES = " _-#%/"
 _MAX_NAME = 300
 _MEMBER_WORDS = 7  # the last words of a tag's name, in which a member's name is looked for
-_VALUE_FIELDS = (("f", "cv"), ("cv",), ("value",), ("val",))
+_VALUE_FIELDS = (("f", "cv"), ("cv",), ("cvs",), ("value",), ("val",))
+_AS_TEXT = "cvs"  # DeltaV's field for the name of a value
+# What IEC 61131 programs put before a name to show its type, as in rTv, xManual and i_rKp.
+_TYPE_PREFIX = re.compile(r"(?:[iqo]{1,2}_)?(lr|u?di|ui|st|[frbtxnie])(?=[A-Z][A-Za-z])")
+LABEL_LISTS = ("enumstrings", "enumvalues")
+"""The properties in which an OPC UA server names a variable's values."""
 # Folders that sort a block's members, as an S7-1500's server makes them.
 _SECTIONS = frozenset(
     {"inputs", "outputs", "inouts", "static", "parameters", "parameterset", "params", "tuning"}
@@ -47,9 +52,13 @@ def group(variables: Iterable[Variable], vocabulary: Collection[str]) -> list[Bl
         for stem, member, value_field in _splits(variable.path, vocabulary):
             block = blocks.setdefault((variable.namespace, stem), Block(stem))
             tags = block.members.setdefault(member, [])
-            tags.insert(0 if value_field else len(tags), variable)
+            tags.insert(len(tags) if value_field in ("", _AS_TEXT) else 0, variable)
             block.has_value_fields |= value_field == "cv" and member == "pv"
     return list(blocks.values())
+
+
+def _without_type(name: str) -> str:
+    return name[prefix.end() :] if (prefix := _TYPE_PREFIX.match(name)) else name
 
 
 def _splits(path: Sequence[str], vocabulary: Collection[str]) -> Iterator[tuple[str, str, str]]:
@@ -57,7 +66,9 @@ def _splits(path: Sequence[str], vocabulary: Collection[str]) -> Iterator[tuple[
     parts = [p.strip('" ') for name in path for p in _SEPARATORS.split(name[-_MAX_NAME:])]
     if not (parts := [part for part in parts if part]):
         return
-    parts = [part for part in parts[:-1] if part.casefold() not in _SECTIONS] + parts[-1:]
+    leaf = bare if names.key(bare := _without_type(parts[-1])) in vocabulary else parts[-1]
+    parts = [part for part in parts[:-1] if _without_type(part).casefold() not in _SECTIONS]
+    parts.append(leaf)
     text = "/".join(parts)
     offset = len(text) - len("/".join(parts[-4:]))
     words = names.word_starts(text[offset:])[-_MEMBER_WORDS:]
@@ -155,6 +166,27 @@ class Members:
     def text(self, *keys: str) -> str:
         """The value of the first that holds text."""
         return next((r.value for r in self.all(*keys) if isinstance(r.value, str)), "")
+
+    def labels(self, key: str) -> dict[int, str]:
+        """The names that the server lists for a member's values, in lower case."""
+        lines = self.text(*(key + each for each in LABEL_LISTS)).casefold().splitlines()
+        found = (re.fullmatch(r"(-?\d{1,18})=(.*)", line) for line in lines)
+        return {int(match[1]): match[2].strip() for match in found if match}
+
+    def label(self, key: str) -> str:
+        """The name of a member's present value, in lower case; empty if it is only a number."""
+        values = [plain_mode(reading.value) for reading in self.all(key)]
+        labels: dict[object, str] = dict(self.labels(key).items())
+        named = (value if isinstance(value, str) else labels.get(value) for value in values)
+        return next(filter(None, named), "")
+
+    def is_time(self, *keys: str) -> bool:
+        """Whether a member's name marks it as of the type TIME, as `tTn` does."""
+        tags = (tag for key in keys for tag in self.block.members.get(key, ()))
+        found = (
+            _TYPE_PREFIX.match(_SEPARATORS.split(tag.path[-1])[-1].strip('" ')) for tag in tags
+        )
+        return any(prefix and prefix[1] == "t" for prefix in found)
 
     def span(self, high: str, low: str) -> float | None:
         """The width of a scale."""

@@ -58,7 +58,10 @@ class Browser(Protocol):
         """Every variable below `roots`, or on the server. LinkError past `max_nodes`."""
 
     async def read(self, addresses: Collection[str]) -> Mapping[str, Reading]:
-        """A range is read as its width and a unit as its label; other structures are left out."""
+        """A range is read as its width, a unit as its label, and names of values as lines `1=Auto`.
+
+        Other structures are left out.
+        """
 
     async def close(self) -> None:
         """Release everything."""

@@ -1,7 +1,6 @@
 """Drafts a loop from a function block: its tags, its controller, and notes for the engineer."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from pydantic import ValidationError
 
@@ -9,15 +8,22 @@ from loopwright.config.schema import Tags
 from loopwright.discovery import families
 from loopwright.discovery.blocks import Members, number_in
 from loopwright.discovery.families import INNER, SIGNALS_ONLY, Family
-from loopwright.domain.controller import PRESETS, ControllerSettings
+from loopwright.discovery.modes import choose_mode
+from loopwright.discovery.vendors import Described
+from loopwright.domain.controller import ControllerSettings, plain_mode
 from loopwright.domain.doubts import Doubt
+from loopwright.domain.presets import PRESETS
 from loopwright.plugin import Reading
 
 # Characters, within what the configuration takes for an address and a unit.
 _MAX_ADDRESS = 990
 _MAX_UNIT = 20
 # The controller keys without which the gains' values cannot be interpreted.
-_ESSENTIAL_KEYS = ("preset", "pv_span", "op_span")
+_ESSENTIAL_KEYS = (
+    *("preset", "form", "pv_span", "op_span"),
+    *("integral_unit", "derivative_unit", "proportional_scale"),
+)
+_KEYS_WITHOUT_GAINS = ("pv_span", "op_limits")
 
 
 @dataclass
@@ -36,6 +42,35 @@ class Draft:
     unsettled: list[Doubt] = field(default_factory=list)
     """What blocks writing until an engineer has checked it. `notes` say why, in words."""
 
+    def doubt(self, code: Doubt, why: str) -> None:
+        """Mark something as unsure."""
+        self.notes.append(why)
+        if code not in self.unsettled:
+            self.unsettled.append(code)
+
+    @property
+    def follows(self) -> bool | None:
+        """Whether it takes its setpoint from a master now; None if its mode cannot tell."""
+        mode, second = self.tags.get("mode"), self.tags.get("second_mode")
+        if self.controller.get("auto_when") == "either" and second and second.value is not None:
+            return plain_mode(second.value) == 1
+        if mode and (isinstance(plain_mode(mode.value), str) or "cascade_modes" in self.controller):
+            return self._modes().follows(mode.value)
+        return None
+
+    def as_slave(self) -> "Draft":
+        """With only those modes as normal in which it follows a master, where that is known."""
+        keys = dict(self.controller)
+        if keys.get("auto_when") == "either":
+            keys["auto_when"] = "second"
+        elif self.follows is not None:
+            keys["auto_modes"] = list(self._modes().following_modes)
+        return replace(self, controller=keys)
+
+    def _modes(self) -> ControllerSettings:
+        keys = {"cascade_modes": self.controller.get("cascade_modes")}
+        return ControllerSettings.model_validate(keys)
+
 
 def signals_of(block: Members, family: Family) -> dict[str, list[Reading]]:
     """The candidates for each signal that the block has."""
@@ -48,17 +83,15 @@ def signals_of(block: Members, family: Family) -> dict[str, list[Reading]]:
 
 def draft_loop(block: Members, family: Family) -> Draft:
     """The loop of a block that has a setpoint, a measurement and an output."""
-    draft = Draft(block.block.stem, family.label, family)
+    draft, described = Draft(block.block.stem, family.label, family), family.own(block)
     for role, (chosen, *others) in signals_of(block, family).items():
         draft.tags[role] = chosen
-        if others:
-            draft.notes.append(f"{role} could also be {others[0].address}")
+        if others and not family.is_vendors:
+            draft.doubt("signals", f"{role} could also be {others[0].address}")
     if "inner_pv" in draft.tags:
-        draft.notes.append("taken for a cascade; op must be the inner controller's output")
-    mode = _choose_mode(draft, block)
-    _choose_gains(draft, block)
-    if mode:
-        _describe_mode(draft, block, mode, family)
+        draft.doubt("cascade", "taken for a cascade; op must be the inner controller's output")
+    _choose_gains(draft, block, described)
+    _choose_mode(draft, block, family, described)
     for role, names in families.UNITS.items():
         unit = block.text(*names).strip()
         if 0 < len(unit) <= _MAX_UNIT and unit.isprintable():
@@ -75,60 +108,36 @@ def _fault(role: str, reading: Reading) -> str:
     return "" if role.endswith("mode") or number_in(reading) is not None else "not a finite number"
 
 
-def _choose_mode(draft: Draft, block: Members) -> str | None:
-    family = draft.family
-    name = block.first(*family.modes)
-    if name == "auto" and "casrat" in family.modes and block.number("casrat"):
-        name = "casrat"  # a PIDE's Auto bit is clear while it follows another controller
-    if name is None:
-        target = block.all(*family.targets)
-        why = f"{target[0].address} is only the target mode" if target else "none was found"
-        draft.notes.append(
-            f"no mode, as {why}. Add the actual mode, or time in manual may be judged as automatic"
-        )
-        return None
-    draft.tags["mode"], *others = block.all(name)
-    if others:
-        draft.notes.append(f"mode could also be {others[0].address}")
+def _choose_mode(draft: Draft, block: Members, family: Family, described: Described) -> None:
+    preset = described.keys.get("preset") or family.shared.get("preset")
+    modes = next((keys.get("auto_modes") for name, keys in PRESETS.items() if name == preset), None)
+    choice = choose_mode(block, family, ControllerSettings.model_validate({"auto_modes": modes}))
+    if choice.tags and draft.family is not family and isinstance(modes, tuple):
+        draft.controller["auto_modes"] = list(modes)  # the preset went with the gains
+    draft.tags |= choice.tags
+    draft.controller |= choice.keys
+    for why in (*choice.doubts, *(why for code, why in described.doubts if code == "mode")):
+        draft.doubt("mode", why)
     if "inner_pv" in draft.tags and (inner := block.all(INNER["inner_mode"])):
         draft.tags["inner_mode"] = inner[0]
-        draft.notes.append("inner_mode must be the actual mode; set inner_controller.auto_modes")
-    return name
+        draft.doubt("mode", "inner_mode must be the actual mode; set inner_controller.auto_modes")
+    controller = _controller({**draft.family.shared, **draft.controller})
+    values = [reading.value for reading in choice.tags.values()]
+    if controller and values and None not in values:
+        needs = any if controller.mode_rule == "either" else all
+        if not needs(map(controller.is_automatic, values)):
+            draft.notes.append(
+                "the present mode does not count as automatic, so the loop is not assessed; if it "
+                "is the normal mode, add it to controller.auto_modes"
+            )
 
 
-def _describe_mode(draft: Draft, block: Members, name: str, family: Family) -> None:
-    value = draft.tags["mode"].value
-    if name not in family.actual_modes:
-        draft.notes.append("the mode's name does not say that it is the actual one, not the target")
-        if state := block.all("state"):
-            draft.notes.append(f"the actual mode may be {state[0].address}")
-    if name in families.MANUAL_BITS:
-        draft.controller["auto_modes"] = [0]
-    elif draft.family is not family and (modes := _preset_modes(family)):
-        draft.controller["auto_modes"] = modes  # the preset went with the gains
-    elif name in ("auto", "casrat") and "casrat" in block:
-        draft.notes.append("only one of Auto and CasRat is watched; map the loop's normal mode")
-    controller = _controller(dict(draft.family.shared) | draft.controller)
-    if controller and value is not None and not controller.is_automatic(value):
-        draft.notes.append(
-            "the present mode does not count as automatic, so the loop is not assessed; if it "
-            "is the normal mode, add it to controller.auto_modes"
-        )
-
-
-def _preset_modes(family: Family) -> list[object]:
-    keys = next((k for name, k in PRESETS.items() if name == family.shared.get("preset")), {})
-    modes = keys.get("auto_modes")
-    return list(modes) if isinstance(modes, tuple) else []
-
-
-def _choose_gains(draft: Draft, block: Members) -> None:
-    family = draft.family
+def _choose_gains(draft: Draft, block: Members, described: Described) -> None:
+    family, own = draft.family, described.keys
     found = {role: block.analog(*names) for role, names in family.gains.items()}
     gains = {role: readings[0] for role, readings in found.items() if readings}
-    own = family.own(block)
-    unknown = [key for key in _ESSENTIAL_KEYS if key in own and own[key] is None]
     essential = {key: own[key] for key in _ESSENTIAL_KEYS if key in own}
+    unknown = [key for key, value in essential.items() if value is None]
     if not gains:
         if staged := block.all(*families.STAGED_GAINS):
             draft.notes.append(f"no gains, as {staged[0].address} is staged and may not be active")
@@ -140,30 +149,48 @@ def _choose_gains(draft: Draft, block: Members) -> None:
     elif unknown or not _controller({**family.shared, **essential}):
         keys = " and ".join(f"controller.{key}" for key in unknown or essential)
         why = f"they mean nothing without {keys}, which the server does not give"
-    else:
+    elif not (why := described.unusable):
         draft.tags |= gains
         draft.controller |= essential
         _add_details(draft, {k: v for k, v in own.items() if v is not None and k not in essential})
-        draft.notes += _gain_caveats(block, found, essential.get("pv_span"))
+        _add_switches(draft, block)
+        _doubt_gains(draft, block, described, found)
         return
     if why:
         draft.unused_gains = gains
         form = ", ".join(
             f"{key} {value}" for key, value in {**family.shared, **essential}.items() if value
         )
-        draft.notes.append(f"the gains are left out: {why}{form and f'. Likely: {form}'}")
+        draft.doubt("gains", f"the gains are left out: {why}{form and f'. Likely: {form}'}")
     draft.family = SIGNALS_ONLY
+    _add_details(draft, {key: own[key] for key in _KEYS_WITHOUT_GAINS if own.get(key)})
 
 
-def _gain_caveats(
-    block: Members, gains: dict[str, list[Reading]], pv_span: object
-) -> Iterator[str]:
-    for role, readings in gains.items():
-        yield from (f"{role} could also be {other.address}" for other in readings[1:2])
+def _add_switches(draft: Draft, block: Members) -> None:
+    for role, names in families.SWITCHES.items():
+        bits = [r for r in block.all(*names) if plain_mode(r.value) in (0, 1, None)]
+        if bits and role in draft.tags:
+            draft.tags[f"{role}_switch"] = bits[0]
+            if names[0] not in block:
+                draft.doubt("structure", f"{bits[0].address} is taken to switch the {role} term")
+
+
+def _doubt_gains(
+    draft: Draft, block: Members, described: Described, gains: dict[str, list[Reading]]
+) -> None:
+    for code, why in described.doubts:
+        if code != "mode":
+            draft.doubt(code, why)
+    filters = block.all("td") if "tv" in block else []
+    for role, readings in () if draft.family.is_vendors else gains.items():
+        if others := [reading for reading in readings[1:] if reading not in filters]:
+            draft.doubt("gains", f"{role} could also be {others[0].address}")
     if any((number_in(reading) or 0) < 0 for reading in gains.get("proportional", [])[:1]):
-        yield "the gain is negative; see signed_gains in docs/controllers.md"
-    if pv_span and pv_span == block.number(families.PV_RANGE):
-        yield "pv_span is the range of the pv tag; the controller's own scale may differ"
+        _add_details(draft, {"signed_gains": True})
+    controller = _controller({**draft.family.shared, **draft.controller})
+    if controller and controller.open_keys:
+        keys = ", ".join(controller.open_keys)
+        draft.doubt("structure", f"the server does not show {keys}; the data stand in for each")
 
 
 def _add_details(draft: Draft, details: dict[str, object]) -> None:
@@ -174,7 +201,8 @@ def _add_details(draft: Draft, details: dict[str, object]) -> None:
         if _controller({**draft.family.shared, **draft.controller, key: value}):
             draft.controller[key] = value
         else:
-            draft.notes.append(f"controller.{key} is left out, as the block's {value} is no fit")
+            why = f"controller.{key} is left out, as the block's {value} is no fit"
+            draft.doubt("structure", why)
 
 
 def _controller(keys: dict[str, object]) -> ControllerSettings | None:

@@ -1,13 +1,16 @@
 """Lists the families of PID blocks that discovery knows, such as Siemens' or Rockwell's.
 
-A family gives the names of a block's members, and what their values say about the controller's
-form and units. Names are spelt as `names.key` gives them, and the likeliest comes first.
+A family gives the names of a block's members, and the function that reads the controller's form
+and units from their values. Names are spelt as `names.key` gives them, the likeliest first.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
-from loopwright.discovery.blocks import Members
+from loopwright.discovery import vendors
+from loopwright.discovery.blocks import LABEL_LISTS, Members
+from loopwright.discovery.vendors import PV_RANGE, Described
 from loopwright.files.names import spellings
 
 Names = tuple[str, ...]
@@ -25,8 +28,18 @@ SIGNALS = {
 }
 INNER = {"inner_sp": "innersp", "inner_pv": "innerpv", "op": "innerop", "inner_mode": "innermode"}
 ACTUAL_MODES = _names("modeactual modeblkactual actualmode actmode modeact modests modestatus")
-PLAIN_MODES = _names("inauto isauto", *spellings("mode"))
-MANUAL_BITS = _names("manual inmanual manualmode manmode man swm mo")
+ACTUAL_BITS = _names("autact stsauto inauto isauto manact stsman inmanual")
+PLAIN_MODES = spellings("mode")
+AUTO_BITS = _names("autact stsauto inauto isauto auto automode")
+CASCADE_BITS = _names("casrat stscasc incascade cascade")
+_USUAL_MANUAL_BITS = _names("manact stsman inmanual manon manual manualmode manmode man swm mo")
+MANUAL_BITS = (*_USUAL_MANUAL_BITS, "reset")  # CODESYS's RESET holds the output too
+_MODES = _names("", *ACTUAL_MODES, *PLAIN_MODES, *AUTO_BITS, *CASCADE_BITS, *_USUAL_MANUAL_BITS)
+SWITCHES = {
+    "proportional": _names("psel propsel"),
+    "integral": _names("isel intsel"),
+    "derivative": _names("dsel diffsel"),
+}
 TARGET_MODES = _names(
     "modetarget modeblktarget targetmode modecmd moderequest modereq modenormal modeblknormal "
     "normmode autocmd autoreq progautoreq operautoreq"
@@ -37,7 +50,6 @@ UNITS = {
     "pv": _names("pvengineeringunits pvscaleunits"),
     "op": _names("opengineeringunits outengineeringunits outscaleunits"),
 }
-PV_RANGE = "pveurange"
 
 
 @dataclass(frozen=True)
@@ -55,14 +67,21 @@ class Family:
     shared: Keys = field(default_factory=dict)
     settle: str = ""
     signals: Mapping[str, Names] = field(default_factory=lambda: SIGNALS)
-    modes: Names = (*ACTUAL_MODES, *PLAIN_MODES, *MANUAL_BITS)
-    actual_modes: Names = ACTUAL_MODES
+    modes: Names = _MODES
+    actual_modes: Names = (*ACTUAL_MODES, *ACTUAL_BITS)
     """Those of `modes` that are known to say what the controller does, not what it was told."""
     targets: Names = TARGET_MODES
-    own: Callable[[Members], Keys] = lambda _: {}
-    """Gives one loop's controller keys from its block's values; None for an unknown one."""
+    has_known_codes: bool = False
+    """Whether its preset knows the modes by number."""
+    own: Callable[[Members], Described] = lambda _: Described()
+    """Gives one loop's controller keys from its block's values."""
     reads: Names = ()
-    """The members that `own` reads."""
+    """The further members that `own` reads of a vendor's block."""
+
+    @property
+    def is_vendors(self) -> bool:
+        """Whether it is one maker's block, whose members have fixed meanings."""
+        return bool(self.reads)
 
     def names(self) -> set[str]:
         """Every member name that the family uses."""
@@ -75,73 +94,22 @@ def _gains(proportional: str, integral: str, derivative: str) -> dict[str, Names
     return {role: _names(text) for role, text in given.items()}
 
 
-def _spans(block: Members, high: str, low: str, op_span: float | None = 100.0) -> Keys:
-    return {"pv_span": block.span(high, low) or block.number(PV_RANGE), "op_span": op_span}
+def _only(modes: str) -> dict[str, Any]:
+    """The arguments of a family whose actual mode is in these members, and in no others."""
+    return {"modes": _names(modes), "actual_modes": _names(modes)}
 
 
-def _by_bit(block: Members, name: str, if_clear: object, if_set: object) -> object:
-    bit = block.number(name)
-    return None if bit is None else if_set if bit else if_clear
-
-
-def _siemens(block: Members) -> Keys:
-    return {
-        "filter_ratio": block.number("retainctrlparamstdfiltratio"),
-        "p_weight": block.number("retainctrlparamspweighting"),
-        "d_weight": block.number("retainctrlparamsdweighting"),
-        "scan": block.number("retainctrlparamscycle"),
-        "op_limits": block.limits("configoutputlowerlimit", "configoutputupperlimit"),
-    }
-
-
-def _rockwell_pid(block: Members) -> Keys:
-    return {
-        "preset": _by_bit(block, "pe", "rockwell_pid_independent", "rockwell_pid_dependent"),
-        **_spans(block, "maxs", "mins"),
-        "d_weight": _by_bit(block, "doe", 0, 1),
-        "scan": block.number("upd"),
-        "op_limits": block.limits("mino", "maxo"),
-    }
-
-
-def _rockwell_pide(block: Members) -> Keys:
-    in_percent = "cv" in block
-    presets = ("rockwell_pide_independent", "rockwell_pide_dependent")
-    return {
-        "preset": _by_bit(block, "dependindepend", *presets),
-        **_spans(
-            block, "pveumax", "pveumin", 100.0 if in_percent else block.span("cveumax", "cveumin")
-        ),
-        "p_weight": _by_bit(block, "pveproportional", 1, 0),
-        "d_weight": _by_bit(block, "pvederivative", 1, 0),
-        "op_limits": block.limits("cvllimit", "cvhlimit") if in_percent else None,
-    }
-
-
-def _deltav(block: Members) -> Keys:
-    form = block.text("form").strip().casefold()
-    return {
-        **({"preset": f"deltav_{form}"} if form in ("standard", "series") else {}),
-        **_spans(block, "pvscaleeu100", "pvscaleeu0", block.span("outscaleeu100", "outscaleeu0")),
-        "filter_ratio": block.number("alpha"),
-        "op_limits": block.limits("outlolim", "outhilim"),
-    }
-
-
-def _honeywell(block: Members) -> Keys:
-    return {**_spans(block, "pveuhi", "pveulo"), "op_limits": block.limits("oplolm", "ophilm")}
-
-
-def _yokogawa(block: Members) -> Keys:
-    spans = _spans(block, "sh", "sl", block.span("msh", "msl") or 100.0)
-    return {**spans, "op_limits": block.limits("ml", "mh")}
+def _signals(sp: str, pv: str, op: str) -> dict[str, Names]:
+    return {"sp": _names(sp), "pv": _names(pv), "op": _names(op)}
 
 
 _BY_NAMES = "The form and units are guessed from the gains' names alone: compare with the manual."
+_WITH_MODE = (*ACTUAL_MODES, *ACTUAL_BITS, "mode")
+_BECKHOFF = (("setpointvalue",), ("actualvalue",), ("kp",), ("tn",))
 _PROPORTIONAL = "kp gain pgain proportional proportionalgain propgain kc p k"
 _BAND = "pb xp propband proportionalband"
 _INTEGRAL_TIME = "ti tn reset resettime integraltime"
-_DERIVATIVE_TIME = "td tv rate derivativetime"
+_DERIVATIVE_TIME = "tv td rate derivativetime"
 _INTEGRAL_GAIN = "ki igain integralgain integral i"
 
 FAMILIES = (
@@ -153,15 +121,53 @@ FAMILIES = (
         {"preset": "siemens_pid_compact"},
         "State 3 is automatic. The gains are the active ones, Retain.CtrlParams; before any "
         "write_back, set up the staging area CtrlParamsBackUp as in docs/retuning.md.",
-        {"sp": _names("currentsetpoint setpoint"), "pv": _names("scaledinput input")}
-        | {"op": ("output",)},
-        modes=("state",),
-        actual_modes=("state",),
+        _signals("currentsetpoint setpoint", "scaledinput input", "output"),
+        **_only("state"),
         targets=("mode",),
-        own=_siemens,
+        has_known_codes=True,
+        own=vendors.pid_compact,
         reads=_names(
             "retainctrlparamstdfiltratio retainctrlparamspweighting retainctrlparamsdweighting "
             "retainctrlparamscycle configoutputlowerlimit configoutputupperlimit"
+        ),
+    ),
+    Family(
+        "siemens_cont_c",
+        "Siemens FB41 CONT_C",
+        (_names("spint tmlag psel isel dsel"), ("lmn",), ("gain",), ("ti",)),
+        _gains("gain", "ti", "td"),
+        {"preset": "siemens_cont_c"},
+        "TI and TD are in milliseconds. filter_time does not follow a change of TM_LAG.",
+        _signals("spint sp", "pv pvin", "lmn"),
+        **_only("manon"),
+        own=vendors.cont_c,
+        reads=_names("cycle lmnfac lmnoff lmnllm lmnhlm"),
+    ),
+    Family(
+        "siemens_pcs7",
+        "Siemens PCS 7 PIDConL",
+        (_names("normpvhigh diffgain autact manact mvhilim"), ("mv",), ("gain",), ("ti",)),
+        _gains("gain", "ti", "td"),
+        {"preset": "siemens_pcs7_pidconl"},
+        "Gain refers to NormPV and NormMV, which are the spans.",
+        _signals("sp", "pv pvout", "mv"),
+        **_only("autact manact"),
+        own=vendors.pidconl,
+        reads=_names("normpvlow normmvhigh normmvlow propfacsp difftofbk sampletime mvlolim"),
+    ),
+    Family(
+        "plantpax",
+        "PlantPAx P_PIDE",
+        (_names("cfgpgain valcvout"), ("valpv",)),
+        _gains("cfgpgain", "cfgigain", "cfgdgain"),
+        settle="Cfg_Depend picks each loop's preset. Give any smoothing as filter_time.",
+        signals=_signals("valsp", "valpv", "valcvout"),
+        **_only("stsauto stscasc stsman"),
+        own=vendors.plantpax,
+        reads=_names(
+            "valpveumax valpveumin cfgpveumax cfgpveumin cfgdepend cfgdependent cfgctrlaction "
+            "cfgpropspact cfgderivspact cfgpspweight cfgdspweight cfgderivsmooth valactexect "
+            "cfgmincv cfgmaxcv"
         ),
     ),
     Family(
@@ -170,58 +176,93 @@ FAMILIES = (
         (("pgain",), _names("cveu dependindepend pveumax")),
         _gains("pgain", "igain", "dgain"),
         settle="DependIndepend picks each loop's preset. Give any smoothing as filter_time.",
-        signals={"sp": ("sp",), "pv": ("pv",), "op": _names("cv cveu")},
-        modes=_names("auto casrat manual"),
-        actual_modes=_names("auto casrat manual"),
-        own=_rockwell_pide,
-        reads=_names("pveumin cveumax cveumin pveproportional pvederivative cvllimit cvhlimit"),
+        signals=_signals("sp", "pv", "cv cveu"),
+        **_only("auto casrat manual"),
+        own=vendors.rockwell_pide,
+        reads=_names(
+            "pveumin cveumax cveumin pveproportional pvederivative cvllimit cvhlimit dsmoothing"
+        ),
     ),
     Family(
         "rockwell_pid",
         "Rockwell PID",
         (("kp",), _names("swm mo maxs")),
         _gains("kp", "ki", "kd"),
-        settle="PE picks each loop's preset. The mode must be whichever of SWM and MO your logic "
-        "sets in manual. Give any smoothing as filter_time.",
-        signals={"sp": ("sp",), "pv": ("pv",), "op": ("out",)},
-        modes=_names("swm mo"),
-        actual_modes=_names("swm mo"),
-        own=_rockwell_pid,
-        reads=_names("pe mins doe upd mino maxo"),
+        settle="PE picks each loop's preset. Give any smoothing as filter_time.",
+        signals=_signals("sp", "pv", "out"),
+        **_only("swm mo"),
+        own=vendors.rockwell_pid,
+        reads=_names("pe mins doe ndf upd mino maxo"),
     ),
     Family(
         "deltav",
         "DeltaV or Fieldbus PID",
-        (("gain",), ("reset",), ("out",), _names("modeactual modetarget modeblkactual pvscaleeu0")),
+        (
+            *(("gain",), ("reset",), ("out",)),
+            _names("modeactual modetarget modeblkactual pvscaleeu0 form"),
+        ),
         _gains("gain", "reset", "rate"),
         {"preset": "deltav_standard"},
-        "The standard form is a guess where a loop has no preset of its own: see FORM. Set "
-        "p_weight and d_weight to match STRUCTURE. Other makers' blocks may use other units.",
-        own=_deltav,
-        reads=_names("form alpha pvscaleeu100 outscaleeu100 outscaleeu0 outlolim outhilim"),
+        "FORM picks each loop's preset. Other makers' blocks may use other units.",
+        own=vendors.deltav,
+        reads=_names("alpha structure pvscaleeu100 outscaleeu100 outscaleeu0 outlolim outhilim"),
     ),
     Family(
         "honeywell",
         "Honeywell PID",
         (("k",), ("t1",)),
         _gains("k", "t1", "t2"),
-        {"form": "series", "gain_unit": "percent"}
-        | {"integral_unit": "minutes", "derivative_unit": "minutes"},
-        "There is no preset. The series form, minutes and an output in percent are guesses: "
-        "compare with the manual, and set p_weight and d_weight to match the control equation.",
-        own=_honeywell,
-        reads=_names("pveuhi pveulo oplolm ophilm"),
+        {"preset": "honeywell_tdc3000"},
+        "CTLEQN gives each loop's p_weight and d_weight. A loop on Experion has its own preset.",
+        actual_modes=_WITH_MODE,
+        own=vendors.honeywell,
+        reads=_names("pveuhi pveulo oplolm ophilm pidform ctleqn gainopt"),
     ),
     Family(
         "yokogawa",
         "Yokogawa PID",
         (("sv",), ("mv",), ("p",), ("i",)),
         _gains("p", "i", "d"),
-        {"form": "standard", "gain_unit": "band", "integral_unit": "seconds"},
-        "There is no preset. The standard form, P as a band, and seconds are guesses: compare "
-        "with the manual, and set p_weight and d_weight for I-PD or PI-D.",
-        own=_yokogawa,
+        {"preset": "yokogawa_centum"},
+        "Set p_weight, cascade_p_weight and d_weight for I-PD or PI-D, and filter_ratio.",
+        actual_modes=_WITH_MODE,
+        own=vendors.yokogawa,
         reads=_names("sh sl msh msl ml mh"),
+    ),
+    Family(
+        "beckhoff_basic_pid",
+        "Beckhoff FB_BasicPID",
+        (*_BECKHOFF, ("ctrloutput",)),
+        _gains("kp", "tn", "tv"),
+        {"preset": "beckhoff_basic_pid", "form": "standard"},
+        "fTd is the filter's time. The block has no mode: map the one that your program has.",
+        _signals("setpointvalue", "actualvalue", "ctrloutput"),
+        own=vendors.basic_pid,
+        reads=_names("td ctrlcycletime"),
+    ),
+    Family(
+        "beckhoff_ctrl_pid",
+        "Beckhoff FB_CTRL_PID",
+        (*_BECKHOFF, ("out",), _names("ctrlcycletime outmaxlimit mansyncvalue")),
+        _gains("kp", "tn", "tv"),
+        {"preset": "beckhoff_ctrl_pid"},
+        "The times are in milliseconds, and tTd is the filter's.",
+        _signals("setpointvalue", "actualvalue", "out"),
+        **_only("mode"),
+        own=vendors.ctrl_pid,
+        reads=_names("td outminlimit pinthefeedbackpath dinthefeedbackpath"),
+    ),
+    Family(
+        "codesys_pid",
+        "CODESYS Util PID",
+        (("setpoint",), ("actual",), ("y",), ("kp",), ("tn",)),
+        _gains("kp", "tn", "tv"),
+        {"preset": "codesys_pid"},
+        "Give the task's cycle as scan.",
+        _signals("setpoint", "actual", "y"),
+        **_only("manual reset"),
+        own=vendors.codesys,
+        reads=_names("cycle ymin ymax"),
     ),
     Family(
         "k_gains",
@@ -229,6 +270,7 @@ FAMILIES = (
         (_names("k1 k4"), _names("k2 k5")),
         {f"k{n}": (f"k{n}",) for n in range(1, 8)},
         settle="k-gains refer to sample_time, which must therefore be the controller's own period.",
+        own=vendors.k_gains,
     ),
     Family(
         "standard_pid",
@@ -238,6 +280,7 @@ FAMILIES = (
         {"form": "standard", "gain_unit": "engineering"}
         | {"integral_unit": "seconds", "derivative_unit": "seconds"},
         _BY_NAMES,
+        own=vendors.by_names,
     ),
     Family(
         "band_pid",
@@ -246,7 +289,7 @@ FAMILIES = (
         _gains(_BAND, f"{_INTEGRAL_TIME} i", f"{_DERIVATIVE_TIME} d"),
         {"form": "standard", "gain_unit": "band", "integral_unit": "seconds"},
         _BY_NAMES,
-        own=lambda block: _spans(block, "pveumax", "pveumin"),
+        own=vendors.band_by_names,
     ),
     Family(
         "parallel_pid",
@@ -256,6 +299,7 @@ FAMILIES = (
         {"form": "parallel", "gain_unit": "engineering"}
         | {"integral_unit": "per_second", "derivative_unit": "seconds"},
         _BY_NAMES,
+        own=vendors.by_names,
     ),
     Family(
         "signals_only",
@@ -266,9 +310,12 @@ FAMILIES = (
     ),
 )
 SIGNALS_ONLY = FAMILIES[-1]
+_ENUMERATIONS = (*ACTUAL_MODES, *PLAIN_MODES, *_names("form structure pidform ctleqn gainopt"))
 VOCABULARY = frozenset(
     {PV_RANGE, *INNER.values(), *VALVE_BLOCK, *UNITS["pv"], *UNITS["op"]}.union(
-        *(family.names() for family in FAMILIES)
+        *(family.names() for family in FAMILIES),
+        *SWITCHES.values(),
+        (name + labels for name in _ENUMERATIONS for labels in LABEL_LISTS),
     )
 )
 

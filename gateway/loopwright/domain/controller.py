@@ -1,14 +1,13 @@
-"""The settings that describe a loop's controller: its form, units, limits and modes.
+"""The settings that describe a loop's controller: its form, units, limits and modes."""
 
-A preset gives the values of these keys for one vendor's controller. docs/controllers.md names the
-manual that each preset rests on.
-"""
-
-from collections.abc import Mapping
+import math
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
+from loopwright.domain.presets import DIRECT_MEANS_PV_MINUS_SP, OPEN_KEYS, PRESETS, PresetName
+from loopwright.domain.recording import LARGEST_VALUE
 from loopwright_models.control.forms import (
     ControllerForm,
     DerivativeUnit,
@@ -16,71 +15,16 @@ from loopwright_models.control.forms import (
     IntegralUnit,
     SeriesFilter,
 )
-from loopwright_models.control.pid import UNBOUNDED, Form
+from loopwright_models.control.pid import UNBOUNDED, Algorithm, Form
 
-PresetName = Literal[
-    "siemens_pid_compact",
-    "rockwell_pid_independent",
-    "rockwell_pid_dependent",
-    "rockwell_pide_independent",
-    "rockwell_pide_dependent",
-    "deltav_standard",
-    "deltav_series",
-]
-
-_ROCKWELL = {"gain_unit": "percent", "d_weight": 0.0}
-_ROCKWELL_DEPENDENT = {
-    **_ROCKWELL,
-    "form": "standard",
-    "integral_unit": "minutes",
-    "derivative_unit": "minutes",
-}
-# The PID instruction's mode bits, .MO and .SWM, are set in manual.
-_ROCKWELL_PID_MODES = {"auto_modes": (0.0, "auto", "automatic")}
-_DELTAV = {
-    "gain_unit": "percent",
-    "integral_unit": "seconds",
-    "derivative_unit": "seconds",
-    "filter_ratio": 0.125,
-    "d_weight": 0.0,
-    # By name only: the usual 1 for automatic is not known to hold for these blocks.
-    "auto_modes": ("auto", "cas", "rcas"),
-}
-
-PRESETS: Mapping[PresetName, Mapping[str, object]] = {
-    "siemens_pid_compact": {
-        "form": "standard",
-        "gain_unit": "engineering",
-        "integral_unit": "seconds",
-        "derivative_unit": "seconds",
-        "filter_ratio": 0.2,
-        "auto_modes": (3.0, "auto", "automatic"),
-    },
-    "rockwell_pid_independent": {
-        **_ROCKWELL,
-        **_ROCKWELL_PID_MODES,
-        "form": "parallel",
-        "integral_unit": "per_second",
-        "derivative_unit": "seconds",
-    },
-    "rockwell_pid_dependent": {**_ROCKWELL_DEPENDENT, **_ROCKWELL_PID_MODES},
-    "rockwell_pide_independent": {
-        **_ROCKWELL,
-        "form": "parallel",
-        "integral_unit": "per_minute",
-        "derivative_unit": "minutes",
-    },
-    "rockwell_pide_dependent": _ROCKWELL_DEPENDENT,
-    "deltav_standard": {**_DELTAV, "form": "standard"},
-    "deltav_series": {**_DELTAV, "form": "series", "series_filter": "derivative"},
-}
-
-DIRECT_MEANS_PV_MINUS_SP: frozenset[PresetName] = frozenset({"deltav_standard", "deltav_series"})
-"""Presets whose vendor has a switch named "direct acting", with this meaning."""
+ModeRule = Literal["both", "either", "second"]
+Mode = str | float | bool
 
 # What counts as the normal mode where neither the settings nor a preset say.
-_AUTO_MODES = (1.0, "auto", "aut", "automatic", "cas", "casc", "cascade", "rcas")
+_CASCADE_MODES = ("cas", "casc", "cascade", "rcas")
+_AUTO_MODES = (1.0, "auto", "aut", "automatic", *_CASCADE_MODES)
 _ALGORITHM_KEYS = ("preset", "filter_ratio", "filter_time", "p_weight", "d_weight", "scan")
+_TERMS = ("proportional", "integral", "derivative")
 
 
 def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
@@ -93,6 +37,7 @@ _Size = Annotated[float, Field(ge=0)]
 _Positive = Annotated[float, Field(ge=1e-12, le=1e12)]
 _Fraction = Annotated[float, Field(ge=0, le=1)]
 Range = Annotated[tuple[float, float], AfterValidator(_ascending)]
+_Modes = Annotated[tuple[Mode, ...], Field(min_length=1)]
 _Limits = Annotated[tuple[_Size, _Size], AfterValidator(_ascending)]
 
 
@@ -113,7 +58,7 @@ class ControllerSettings(BaseModel):
     op_span: _Positive | None = None
     signed_gains: bool = False
     action: Literal["sp-pv", "pv-sp", "direct", "reverse"] | None = None
-    filter_ratio: _Fraction | None = None
+    filter_ratio: Annotated[float, Field(ge=0, le=100)] | None = None
     filter_time: _Size | None = None
     series_filter: SeriesFilter | None = None
     p_weight: _Fraction | None = None
@@ -126,10 +71,27 @@ class ControllerSettings(BaseModel):
     proportional_resolution: _Positive | None = None
     integral_resolution: _Positive | None = None
     derivative_resolution: _Positive | None = None
-    auto_modes: Annotated[tuple[str | float | bool, ...], Field(min_length=1)] | None = None
+    auto_modes: _Modes | None = None
+    auto_when: ModeRule | None = None
+    cascade_modes: _Modes | None = None
+    cascade_p_weight: _Fraction | None = None
+    proportional_scale: _Positive | None = None
+    integral_scale: _Positive | None = None
+    derivative_scale: _Positive | None = None
+    integral_off: Annotated[float, Field(gt=0, allow_inf_nan=True)] | None = None
 
     @model_validator(mode="after")
     def _leaves_nothing_to_guess(self) -> Self:
+        if self.preset and not self._value("form", None):
+            raise ValueError(
+                f"the form of {self.preset} is not on record: look it up in the block's manual, "
+                'and add form, "parallel", "standard" or "series"'
+            )
+        if self.preset and not self._value("gain_unit", None):
+            raise ValueError(
+                f"the unit of the gain of {self.preset} is not on record: look it up in the "
+                'block\'s manual, and add gain_unit, "engineering" or "percent"'
+            )
         in_percent = self._value("gain_unit", "engineering") != "engineering"
         if in_percent and not (self.pv_span and self.op_span):
             raise ValueError(
@@ -161,8 +123,13 @@ class ControllerSettings(BaseModel):
         """The controller that these keys describe."""
         form = self._value("form", "parallel")
         usual_integral_unit = "per_second" if form == "parallel" else "seconds"
-        # A filter given as a time replaces the preset's ratio.
-        ratio = self._value("filter_ratio", 0.0) if self.filter_time is None else self.filter_ratio
+        # A filter of either kind replaces the preset's.
+        ratio, time = self.filter_ratio, self.filter_time
+        if ratio is None and time is None:
+            ratio, time = self._value("filter_ratio", 0.0), self._value("filter_time", 0.0)
+        off = self._value("integral_off", None)
+        p_step, i_step, d_step = (self._value(f"{term}_resolution", None) for term in _TERMS)
+        p_scale, i_scale, d_scale = (self._value(f"{term}_scale", 1.0) for term in _TERMS)
         return ControllerForm(
             form=form,
             gain_unit=self._value("gain_unit", "engineering"),
@@ -171,7 +138,7 @@ class ControllerSettings(BaseModel):
             span_ratio=self.op_span / self.pv_span if self.op_span and self.pv_span else 1.0,
             signed=self.signed_gains,
             filter_ratio=ratio or 0.0,
-            filter_time=self.filter_time or 0.0,
+            filter_time=time or 0.0,
             p_weight=self._value("p_weight", 1.0),
             d_weight=self._value("d_weight", 1.0),
             scan=self.scan,
@@ -180,12 +147,10 @@ class ControllerSettings(BaseModel):
                 self.integral_limits or UNBOUNDED,
                 self.derivative_limits or UNBOUNDED,
             ),
-            resolution=(
-                self.proportional_resolution,
-                self.integral_resolution,
-                self.derivative_resolution,
-            ),
+            resolution=(p_step, i_step, d_step),
             series_filter=self._value("series_filter", "whole"),
+            scales=(p_scale, i_scale, d_scale),
+            integral_off=off and min(off, LARGEST_VALUE),
         )
 
     @property
@@ -204,6 +169,60 @@ class ControllerSettings(BaseModel):
     def describes_algorithm(self) -> bool:
         """Whether anything was said about the filter, the setpoint weights or the scan."""
         return any(getattr(self, key) is not None for key in _ALGORITHM_KEYS)
+
+    @property
+    def open_keys(self) -> tuple[str, ...]:
+        """Those of the filter and the weights that the preset leaves open, and no key gives."""
+        keys = OPEN_KEYS.get(self.preset, ()) if self.preset else ()
+        given = {key for key in keys if getattr(self, key) is not None}
+        if self.filter_time is not None:
+            given.add("filter_ratio")
+        return tuple(key for key in keys if key not in given)
+
+    def algorithm_with(self, seen: Algorithm) -> Algorithm:
+        """The controller's algorithm, with what the settings leave open as the data show it."""
+        if not self.describes_algorithm:
+            return seen
+        shown: dict[str, Any] = {key: getattr(seen, key) for key in self.open_keys}
+        return replace(self.build().algorithm(), **shown)
+
+    @property
+    def off_is_infinite(self) -> bool:
+        """Whether the integral tag holds infinity for off. `LARGEST_VALUE` then stands for it."""
+        return self.integral_off == math.inf
+
+    @property
+    def mode_rule(self) -> ModeRule:
+        """Which of two mode tags must show a normal mode."""
+        rule: ModeRule = self._value("auto_when", "both")
+        return rule
+
+    @property
+    def following_modes(self) -> tuple[Mode, ...]:
+        """The modes in which the controller takes its setpoint from another."""
+        return self.cascade_modes or _CASCADE_MODES
+
+    def follows(self, mode: object) -> bool:
+        """Whether a mode value is one of `following_modes`."""
+        return plain_mode(mode) in map(plain_mode, self.following_modes)
+
+    def in_cascade(self) -> Self:
+        """With the setpoint weight that holds while it follows another controller."""
+        weight = self.cascade_p_weight
+        return self if weight is None else self.model_copy(update={"p_weight": weight})
+
+    def as_slave(self) -> Self:
+        """As a cascade's inner controller, whose only normal modes are those in which it follows.
+
+        The modes stay as they are where none of them is known to be such a one.
+        """
+        if self.mode_rule == "either":
+            return self.in_cascade().model_copy(update={"auto_when": "second"})
+        modes = self._value("auto_modes", _AUTO_MODES)
+        # Beside a number, which may be the only kind that the tag sends, names prove nothing.
+        by_name = not any(isinstance(plain_mode(mode), float) for mode in modes)
+        following = self.cascade_modes or tuple(filter(self.follows, modes if by_name else ()))
+        return self.in_cascade().model_copy(update={"auto_modes": following or self.auto_modes})
 
     def is_automatic(self, mode: object) -> bool:
         """Whether a mode value is this controller's normal mode. A value of no known kind isn't."""

@@ -13,7 +13,7 @@ TO_CHECK: Mapping[Doubt, str] = {
     "signals": "that sp, pv and op are the tags that the controller itself uses",
     "mode": "that the mode tags show the actual mode, and auto_modes its normal values",
     "gains": "that the gain tags hold the active settings, each in its own role",
-    "form": "the controller's form, and the units of its settings",
+    "form": "the controller's form and the units of its settings, or the period of its k-gains",
     "spans": "that pv_span and op_span are the scales that the gain refers to",
     "structure": "the setpoint weights, the filter, and any option that changes the gain",
     "cascade": "that the outer controller's output is the inner one's setpoint",
@@ -22,5 +22,5 @@ TO_CHECK: Mapping[Doubt, str] = {
 
 def how_to_settle(doubts: Iterable[Doubt]) -> str:
     """A clause that says what to check, and how to lift the block."""
-    checks = "; ".join(f"for {doubt!r}, {TO_CHECK[doubt]}" for doubt in dict.fromkeys(doubts))
-    return f"check, {checks}; then take each out of the loop's unsettled"
+    checks = (f"for {doubt!r}, check {TO_CHECK[doubt]}" for doubt in dict.fromkeys(doubts))
+    return f"{'; '.join(checks)}; then delete each from the loop's key unsettled"

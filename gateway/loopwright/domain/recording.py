@@ -21,6 +21,10 @@ CASCADE_K_ROLES = ("k4", "k5", "k6", "k7")  # k7 only where the inner controller
 OWN_FORM_ROLES = ("proportional", "integral", "derivative")
 INNER_OWN_FORM_ROLES = ("inner_proportional", "inner_integral", "inner_derivative")
 GAIN_ROLES = SINGLE_K_ROLES + CASCADE_K_ROLES + OWN_FORM_ROLES + INNER_OWN_FORM_ROLES
+SECOND_MODES = {"second_mode": "mode", "inner_second_mode": "inner_mode"}
+SWITCHES = {f"{role}_switch": role for role in OWN_FORM_ROLES + INNER_OWN_FORM_ROLES}
+PARTNER_OF = SECOND_MODES | SWITCHES
+"""Tags that only qualify another, each with that one's role. No recording holds them."""
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,12 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
+from loopwright.config.paired_tags import mode_state, switch_state
 from loopwright.config.schema import LoopSettings
 from loopwright.config.staging import possible_members, staging_problems, uncarried
 from loopwright.domain.controller import plain_mode
+from loopwright.domain.doubts import how_to_settle
+from loopwright.domain.recording import PARTNER_OF
 from loopwright.plugin import Value
 
 Purpose = Literal["change", "restore", "repair", "test", "move"]
@@ -20,6 +23,7 @@ before needs no data, no assessment and no normal mode. To `repair` a write that
 needs only the link, as a mix of two sets may be unstable. The start of a `test` needs as much as
 a change, and each `move` of it all but the assessments."""
 _OF_TESTS = ("test", "move")
+_ALWAYS_ADVISED = ("proportional", "integral", "inner_proportional")
 Cause = Literal[
     "setup",
     "link",
@@ -56,7 +60,7 @@ class Signals(Protocol):
         """Why its data are not fit to act on."""
 
     def heard(self) -> Mapping[str, Value | None]:
-        """Its permissive and its modes by address, as the subscription has them."""
+        """Its permissive, modes and switches by address, as the subscription has them."""
 
 
 class Link(Protocol):
@@ -104,6 +108,7 @@ class Interlock:
         loop, values = self._loop, {}
         if purpose != "repair" and self._link.up:
             wanted = [*loop.mode_tags.values(), *self._permissives(purpose)]
+            wanted += filter(None, (getattr(loop.tags, role) for role in PARTNER_OF))
             wanted += () if purpose in _OF_TESTS else possible_members(loop)
             try:
                 values = dict(await self._link.read(wanted))
@@ -133,9 +138,15 @@ class Interlock:
                 return Bar("permissive", f"the permissive tag ({permissive}) {lack}")
         if purpose == "restore":
             return None
-        for role, address in loop.mode_tags.items():
-            if (mode := values.get(address)) is None:
+        if loop.unsettled:
+            return Bar("setup", f"a doubt about the loop stands: {how_to_settle(loop.unsettled)}")
+        for role in loop.mode_tags:
+            if math.isnan(state := mode_state(loop, role, values)):
                 return Bar("bad_data", f"the data are bad: {role} has no good value")
-            if not loop.is_automatic(role, mode):
+            if not state:
                 return Bar("manual", "the loop is not in its normal mode")
+        for term in _ALWAYS_ADVISED if purpose == "change" else ():
+            address = getattr(loop.tags, f"{term}_switch")
+            if address and switch_state(values.get(address)) == 0:
+                return Bar("setup", f"its {term} term is switched off at {address}; switch it on")
         return (None if purpose == "move" else self.blindness()) or self._signals.doubt()

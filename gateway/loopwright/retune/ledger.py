@@ -27,11 +27,20 @@ _HOLD_BY_OUTCOME: dict[str, Hold] = {
     "mixed": "last_mixed",
     "unknown": "record_damaged",
 }
+_LATER_KEYS = (
+    *("auto_when", "cascade_modes", "cascade_p_weight", "integral_off"),
+    *("proportional_scale", "integral_scale", "derivative_scale"),
+)
+"""A controller's keys that count in a digest only where they are given."""
 
 
 def _digest(loop: LoopSettings, keys: set[str], more: str = "") -> str:
     """A hash of some settings. It is stored, so a key that a release adds must be left out."""
-    content = loop.model_dump_json(include=keys, exclude={"retuning": {"read_back_tags"}})
+    left_out = {"retuning": {"read_back_tags"}} | {
+        table: {key for key in _LATER_KEYS if getattr(getattr(loop, table), key) is None}
+        for table in ("controller", "inner_controller")
+    }
+    content = loop.model_dump_json(include=keys, exclude=left_out)
     return hashlib.sha256((content + more).encode()).hexdigest()[:16]
 
 

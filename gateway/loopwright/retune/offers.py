@@ -24,8 +24,10 @@ def _beyond_limits(loop: LoopSettings, gains: GainSet) -> str | None:
     )
     for settings, own, roles in parts:
         values = (own.proportional, own.integral, own.derivative) if own else ()
-        for role, value, (low, high) in zip(roles, values, settings.build().limits, strict=False):
-            if value and not low <= abs(value) <= high:
+        form = settings.build()
+        for role, value, (low, high) in zip(roles, values, form.limits, strict=False):
+            off = not value or (role == roles[1] and abs(value) == form.integral_off)
+            if not off and not low <= abs(value) <= high:
                 return role
     return None
 

@@ -19,13 +19,15 @@ from typing import Literal
 from loopwright_models.control.pid import UNBOUNDED, Algorithm, Form, Pid, Range
 
 GainUnit = Literal["engineering", "percent", "band"]
-IntegralUnit = Literal["seconds", "minutes", "per_second", "per_minute"]
-DerivativeUnit = Literal["seconds", "minutes"]
+IntegralUnit = Literal["seconds", "minutes", "milliseconds", "per_second", "per_minute"]
+DerivativeUnit = Literal["seconds", "minutes", "milliseconds"]
 SeriesFilter = Literal["whole", "derivative"]
 Settings = tuple[float, float, float]
 
-_SECONDS = {"seconds": 1.0, "minutes": 60.0, "per_second": 1.0, "per_minute": 60.0}
-_SYMBOLS = {"seconds": "s", "minutes": "min", "per_second": "1/s", "per_minute": "1/min"}
+_TIMES = {"seconds": 1.0, "minutes": 60.0, "milliseconds": 1e-3}
+_SECONDS = _TIMES | {"per_second": 1.0, "per_minute": 60.0}
+_SYMBOLS = {"seconds": "s", "minutes": "min", "milliseconds": "ms"}
+_SYMBOLS |= {"per_second": "1/s", "per_minute": "1/min"}
 _GAIN_SYMBOLS = {"engineering": "op/pv", "percent": "%/%", "band": "% band"}
 # Significant digits where no resolution is given. Judgement: easy to type, and rounding to them
 # moves a setting by 0.1 % at most.
@@ -42,8 +44,10 @@ class ControllerForm:
     output's span over the measurement's, and scales gains in percent and bands. Settings are
     sizes unless `signed`, where the gains carry the sign of the process. `limits` and
     `resolution` are sizes in the settings' own units. `series_filter` says what a series
-    controller's filter Tf divides: the whole of 1 + Td s, or Td s alone. The other fields are
-    `Algorithm`'s.
+    controller's filter Tf divides: the whole of 1 + Td s, or Td s alone. Each of `scales` is
+    what a setting of 1 stands for in its unit, such as 0.1 for tenths of a second. From
+    `integral_off` up, an integral time is switched off, and 0 is then no valid one. The other
+    fields are `Algorithm`'s.
     """
 
     form: Form = "parallel"
@@ -60,6 +64,8 @@ class ControllerForm:
     limits: tuple[Range, Range, Range] = (UNBOUNDED, UNBOUNDED, UNBOUNDED)
     resolution: tuple[float | None, float | None, float | None] = (None, None, None)
     series_filter: SeriesFilter = "whole"
+    scales: Settings = (1.0, 1.0, 1.0)
+    integral_off: float | None = None
 
     def __post_init__(self) -> None:
         if not 0 < self.span_ratio < math.inf:
@@ -68,6 +74,12 @@ class ControllerForm:
             raise ValueError("limits are [lowest, highest], not negative, and the highest above 0")
         if not all(step is None or 0 < step < math.inf for step in self.resolution):
             raise ValueError("a resolution must be above 0")
+        if not all(0 < scale < math.inf for scale in self.scales):
+            raise ValueError("a scale must be above 0")
+        if self.integral_off is not None and not self._integral_is_time:
+            raise ValueError("integral_off is for an integral time; remove it")
+        if self.integral_off is not None and not self.limits[1][0] < self.integral_off < math.inf:
+            raise ValueError("integral_off must be above the lowest integral time")
         if self.form == "series" and self.series_filter == "derivative" and self.filter_time:
             raise ValueError(
                 "a series controller that filters its derivative alone takes filter_ratio, "
@@ -80,7 +92,12 @@ class ControllerForm:
         integral = _SYMBOLS[self.integral_unit]
         if self.form != "parallel" and not self._integral_is_time:
             integral = integral.replace("1/", "repeats/")
-        return _GAIN_SYMBOLS[self.gain_unit], integral, _SYMBOLS[self.derivative_unit]
+        symbols = _GAIN_SYMBOLS[self.gain_unit], integral, _SYMBOLS[self.derivative_unit]
+        p, i, d = (
+            symbol if scale == 1 else f"\N{MULTIPLICATION SIGN} {scale:g} {symbol}"
+            for symbol, scale in zip(symbols, self.scales, strict=True)
+        )
+        return p, i, d
 
     def to_pid(self, proportional: float, integral: float, derivative: float, sign: float) -> Pid:
         """The gains that these settings make; for a series controller, before its filter.
@@ -91,6 +108,11 @@ class ControllerForm:
         settings = (proportional, integral, derivative)
         if not all(map(math.isfinite, settings)):
             raise ValueError("a setting is not a finite number")
+        if self.integral_off is not None:
+            if not integral:
+                raise ValueError("the integral setting is 0, which is not off in this controller")
+            integral = integral if abs(integral) < self.integral_off else 0.0
+            settings = (proportional, integral, derivative)
         gains = settings if self.form == "parallel" else settings[:1]
         if self.signed:
             sign = _common_sign(gains)
@@ -129,6 +151,10 @@ class ControllerForm:
         if self.form != "parallel":
             i, d = i / p, d / p
         p, i, d = (_clean(f / v if r and v else v / f) for v, f, r in self._terms((p, i, d)))
+        if self.integral_off is not None:
+            if i >= self.integral_off:
+                raise ValueError("this controller cannot hold so long an integral time")
+            i = i or self.integral_off
         if not self.signed:
             return p, i, d
         if self.form == "parallel":
@@ -160,6 +186,8 @@ class ControllerForm:
         bounds: list[Range] = []
         for term, (_, factor, reciprocal) in enumerate(self._terms((0.0, 0.0, 0.0))):
             low, high = self.limits[term]
+            if term == 1 and self.integral_off is not None:
+                high = min(high, self.integral_off * (1 - 10.0 ** (1 - _DIGITS)))
             if reciprocal:
                 low, high = _inverted(low, high)
             low, high = low * factor, high * factor
@@ -177,7 +205,7 @@ class ControllerForm:
 
     @property
     def _integral_is_time(self) -> bool:
-        return self.integral_unit in ("seconds", "minutes")
+        return self.integral_unit in _TIMES
 
     @property
     def _td_factor(self) -> float:
@@ -191,17 +219,25 @@ class ControllerForm:
         scale = 1.0 if self.gain_unit == "engineering" else self.span_ratio
         band = self.gain_unit == "band"
         own_scale = scale if self.form == "parallel" else 1.0
+        terms = [
+            (100 * scale if band else scale, band),
+            (own_scale / _SECONDS[self.integral_unit], self._integral_is_time),
+            (own_scale * _SECONDS[self.derivative_unit] * self._td_factor, False),
+        ]
         return [
-            (values[0], 100 * scale if band else scale, band),
-            (values[1], own_scale / _SECONDS[self.integral_unit], self._integral_is_time),
-            (values[2], own_scale * _SECONDS[self.derivative_unit] * self._td_factor, False),
+            (value, factor / worth if reciprocal else factor * worth, reciprocal)
+            for value, worth, (factor, reciprocal) in zip(values, self.scales, terms, strict=True)
         ]
 
     def _neighbours(self, term: int, value: float) -> list[float]:
-        if not value:
-            return [0.0]
         size, (low, high) = abs(value), self.limits[term]
-        step = self.resolution[term] or 10.0 ** (math.floor(math.log10(size)) + 1 - _DIGITS)
+        off = self.integral_off if term == 1 else None
+        if not value or size == off:
+            return [value + 0.0]
+        # An IEC TIME is a whole number of milliseconds.
+        whole = (None, self.integral_unit, self.derivative_unit)[term] == "milliseconds"
+        usual = max(10.0 ** (math.floor(math.log10(size)) + 1 - _DIGITS), float(whole))
+        step = self.resolution[term] or usual
         steps = size / step
         if abs(steps - round(steps)) <= _NOISE * steps:
             steps = round(steps)
@@ -209,12 +245,12 @@ class ControllerForm:
         return [
             math.copysign(size, value)
             for size in sizes
-            if (low <= size <= high if size else term == 2)
+            if (low <= size <= high and size < (off or math.inf) if size else term == 2)
         ]
 
     def _reads_back(self, settings: Settings) -> bool:
         """False for series settings with Td > Ti, which `from_pid` would give exchanged."""
-        if self.form != "series":
+        if self.form != "series" or settings[1] == self.integral_off:
             return True
         _, rate, time = (f * (1 / v if r and v else v) for v, f, r in self._terms(settings))
         return rate * time <= 1 + _NOISE

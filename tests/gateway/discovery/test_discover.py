@@ -75,7 +75,7 @@ def test_it_only_reads_and_its_output_passes_check(drafted, command):
             "PV SP CV Auto PGain IGain DGain",
             {"preset": "rockwell_pide_dependent", "pv_span": 20, "op_span": 100},
         ),
-        ("PIC11", "Logix.PIC11.", "PV SP CV CasRat PGain IGain DGain", {}),
+        ("PIC11", "Logix.PIC11.", "PV SP CV Auto PGain IGain DGain", {"auto_when": "either"}),
         (
             "FIC12",
             "Logix.FIC12.",
@@ -92,9 +92,9 @@ def test_it_only_reads_and_its_output_passes_check(drafted, command):
             "TIC30.PIDA",
             "Experion.TIC30.PIDA.",
             "PV SP OP MODE K T1 T2",
-            {"integral_unit": "minutes", "pv_span": 200},
+            {"preset": "honeywell_experion", "pv_span": 200},
         ),
-        ("LIC40", "Centum.FCS0101.LIC40.", "PV SV MV MODE P I D", {"gain_unit": "band"}),
+        ("LIC40", "Centum.FCS0101.LIC40.", "PV SV MV MODE P I D", {"preset": "yokogawa_centum"}),
         (
             "FIC50",
             "Channel1.Device1.FIC50_",
@@ -107,7 +107,9 @@ def test_it_only_reads_and_its_output_passes_check(drafted, command):
 def test_vendors_blocks(drafted, name, stem, expected, controller):
     loop = drafted.loops[name]
     roles = ("pv", "sp", "op", "mode", "proportional", "integral", "derivative")
-    assert members(loop, stem) == dict(zip(roles, expected.split(), strict=False))
+    found = members(loop, stem)
+    assert found.pop("second_mode", None) == ("CasRat" if "PIC1" in name else None)
+    assert found == dict(zip(roles, expected.split(), strict=False))
     assert {key: getattr(loop.controller, key) for key in controller} == controller
 
 
@@ -117,7 +119,7 @@ def test_a_target_mode_and_staged_gains_are_left_out_aloud(drafted):
     assert not drafted.loops["PID_2"].gain_tags
     assert drafted.loops["PID_2"].controller.is_automatic(3)
     assert "CtrlParamsBackUp.Gain is staged" in notes(drafted, "PID_2")
-    assert "not the target" in notes(drafted, "TIC30.PIDA")
+    assert "not the target" in notes(drafted, "FIC50")
 
 
 def test_gains_in_percent_are_left_out_until_the_span_is_known(drafted):

@@ -14,14 +14,15 @@ import structlog
 
 from loopwright.agent.loop.inputs import as_number
 from loopwright.agent.loop.live_loop import LiveLoop
+from loopwright.config.paired_tags import joined, pairs
 from loopwright.config.schema import LoopSettings
-from loopwright.domain.recording import FURTHER_ROLES
+from loopwright.domain.recording import FURTHER_ROLES, PARTNER_OF
 from loopwright.plugin import LinkError, Reading, now
 from loopwright.plugin.historian import Historian
 from loopwright.runtime.reconnect import describe
 from loopwright.sampling.gaps import Gap
 from loopwright.sampling.past import Past
-from loopwright.sampling.stored import UnusableError, proven
+from loopwright.sampling.stored import Stored, UnusableError, proven
 from loopwright_models.arrays import Floats
 
 Values = TypeVar("Values", bound=Sized)
@@ -78,10 +79,21 @@ class _StoredValues:
                 (stamps >= start) & (stamps <= end) if role == "pv" else stamps <= gap.end.stamp
             )
             stored[role] = stamps[inside], np.array(self._values[role])[::-1][at][inside]
+        for role, second in pairs(self._loop).items():
+            stored[role] = self._joined(role, stored[role], stored.pop(second))
         try:
             return proven(stored, gap, self._loop.sample_time, self._loop.window_samples)
         except UnusableError as error:
             raise _NotFilledError(error) from None
+
+    def _joined(self, role: str, *halves: Stored) -> Stored:
+        """The changes of an input that takes two tags. Each holds its value until its next."""
+        stamps = np.union1d(*(at for at, _ in halves))
+        first, second = (
+            np.append(math.nan, values)[np.searchsorted(at, stamps, side="right")]
+            for at, values in halves
+        )
+        return stamps, joined(self._loop, role, first, second)
 
     def _number(self, role: str, reading: Reading) -> float:
         try:
@@ -158,9 +170,12 @@ async def _fetch(historian: Historian, loop: LiveLoop, gap: Gap) -> Past | None:
     if gap.clock_was_set_back(step):
         raise _NotFilledError("the source's clock was set back, or pv stood still")
 
-    unrecorded = await _paced(historian.unrecorded(set(addresses.values())))
+    unrecorded = dict(await _paced(historian.unrecorded(set(addresses.values()))))
+    for pair in pairs(settings).items():  # the history of one half alone tells nothing
+        if whys := [unrecorded[addresses[role]] for role in pair if addresses[role] in unrecorded]:
+            unrecorded |= {addresses[role]: whys[0] for role in pair}
     for role, address in settings.tags.essential().items():
-        if address in unrecorded:
+        if address in unrecorded and role not in PARTNER_OF:
             start = math.inf if role == "pv" else max(start, gap.unchanged_since(role))
             if end - start < step:
                 raise _NotFilledError(f"{role} is not known for that time: {unrecorded[address]}")

@@ -15,8 +15,10 @@ from typing import Literal
 from loopwright.agent.loop.inputs import as_number, too_seldom
 from loopwright.config.console import ConsoleSettings
 from loopwright.config.load import Config, Link
+from loopwright.config.paired_tags import mode_state, pairs
 from loopwright.config.schema import LoopSettings
 from loopwright.config.staging import possible_members, staging_problems, uncarried
+from loopwright.domain.recording import PARTNER_OF
 from loopwright.errors import InputError
 from loopwright.plugin import Context, LinkError, Output, Reading, Source, Value, now
 from loopwright.retune.interlock import number
@@ -28,6 +30,10 @@ from loopwright.store.database import verify_database
 # Bounds in seconds on the default wait for a tag's value. Engineering judgement: time for a slow
 # publisher, against keeping the user waiting for a wrong address.
 _MIN_WAIT, _MAX_WAIT = 5.0, 30.0
+_NOT_AUTOMATIC = (
+    "does not count as automatic, so the loop is not assessed; if it is the normal mode, add it "
+    "to the controller's auto_modes"
+)
 
 
 @dataclass(frozen=True)
@@ -136,9 +142,14 @@ async def _check_connection(
     except Exception as error:
         return [Remark("error", f"{link.context.key}: {describe(error)}")]
     remarks = [Remark("ok", f"{link.context.key}: connected"), *_warnings(link.context, source)]
+    values = {address: reading.value for address, reading in readings.items()}
     for loop in loops:
         for role, address in loop.tags.by_role().items():
             remark = _judge(loop, role, readings.get(address), wait)
+            if role in MODE_ROLES and remark.level == "ok" and mode_state(loop, role, values) == 0:
+                second = loop.tags.by_role().get(pairs(loop).get(role, ""))
+                beside = f", with {values[second]!r} at {second}," if second else ""
+                remark = Remark("warning", f"{values[address]!r}{beside} {_NOT_AUTOMATIC}")
             remarks.append(remark.on(loop, role, address))
         for key, address in loop.side_tags.items():
             heard = readings.get(address)
@@ -226,12 +237,6 @@ def _judge(loop: LoopSettings, role: str, reading: Reading | None, wait: float) 
         return Remark("error", str(error))
     if math.isnan(number):
         return Remark("error", "not a finite number; check the instrument")
-    if role in MODE_ROLES and not number:
-        return Remark(
-            "warning",
-            f"{reading.value!r} does not count as automatic, so the loop is not assessed; "
-            "if it is the normal mode, add it to the controller's auto_modes",
-        )
     if role == "running" and not number:
         return Remark(
             "warning",
@@ -240,7 +245,8 @@ def _judge(loop: LoopSettings, role: str, reading: Reading | None, wait: float) 
         )
     if why := too_seldom(loop, role, reading):
         return Remark("warning", f"{why}. Unless values come faster, the loop is not assessed")
-    shown = repr(reading.value) if role in (*MODE_ROLES, "running") else f"{number:g}"
+    is_state = role in (*MODE_ROLES, *PARTNER_OF, "running")
+    shown = repr(reading.value) if is_state else f"{number:g}"
     if role == "pv" and reading.stamp is not None and abs(age := now() - reading.stamp) > 60:
         shown += f", stamped {abs(age):,.0f} s {'ago' if age > 0 else 'ahead of this clock'}"
     return Remark("ok", shown + ", retained" * reading.retained)

@@ -9,8 +9,10 @@ import math
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping
 from typing import TypeVar
 
-from loopwright.agent.loop.inputs import Inputs
+from loopwright.agent.loop.inputs import Inputs, as_number
+from loopwright.config.paired_tags import joined, pairs, switch_state
 from loopwright.config.schema import LoopSettings
+from loopwright.domain.recording import LARGEST_VALUE
 from loopwright.plugin import Source, Unconfirmed, Value, now
 from loopwright.retune.interlock import UnreachableError, number
 from loopwright.retune.record import Values, close, same
@@ -79,7 +81,13 @@ class GainTags:
 
     def __init__(self, loop: LoopSettings, inputs: Inputs, link: LoopLink) -> None:
         self._inputs, self._link, self._settings = inputs, link, loop.retuning
-        self._tags = loop.gain_tags
+        self._loop, self._tags = loop, loop.gain_tags
+        self._switches: dict[str, str] = {
+            role: getattr(loop.tags, each)
+            for role, each in pairs(loop).items()
+            if role in self._tags
+        }
+        self._off: set[str] = set()  # the terms whose switch was off at the last read
 
     def reported(self) -> Values | None:
         """The gains as the subscription last delivered them, if all are good."""
@@ -88,19 +96,30 @@ class GainTags:
 
     async def read(self) -> Values:
         """The gains, read afresh where the protocol allows it."""
-        answers = await self._link.read(self._tags.values())
+        answers = await self._link.read([*self._tags.values(), *self._switches.values()])
         values = {role: number(answers.get(address)) for role, address in self._tags.items()}
+        for role, value in values.items():
+            if value == math.inf:
+                values[role] = as_number(self._loop, role, value)
+        states = {role: switch_state(answers.get(at)) for role, at in self._switches.items()}
+        for role, state in states.items():
+            if math.isnan(state):
+                raise UnreachableError(f"{role}_switch ({self._switches[role]}) has no good value")
+            values[role] = joined(self._loop, role, values[role], state)
+        self._off = {role for role, state in states.items() if not state}
         if bad := [role for role, value in values.items() if not math.isfinite(value)]:
             raise UnreachableError(f"{bad[0]} ({self._tags[bad[0]]}) has no good value")
         return values
 
     async def write(self, values: Values, permit: Permit, held: Values | None = None) -> str | None:
         """Write the gains. A staging area is filled whole and read back before its commit."""
+        if off := [role for role in self._off if values[role]]:
+            return f"the {off[0]} term is switched off at {self._switches[off[0]]}"
         settings, self._inputs.written = self._settings, values
         if not settings.write_tags:
             wanted = {r: v for r, v in values.items() if held is None or not close(v, held[r])}
-            return await self._send({self._tags[r]: v for r, v in wanted.items()}, {}, permit)
-        staged: dict[str, Value] = {settings.write_tags[role]: v for role, v in values.items()}
+            return await self._send(self._by_address(wanted, self._tags), {}, permit)
+        staged = self._by_address(values, settings.write_tags)
         if not settings.commit:
             shown_at = {settings.write_tags[role]: self._tags[role] for role in values}
             return await self._send(staged, shown_at, permit)
@@ -119,7 +138,18 @@ class GainTags:
         if settings.commit:
             await self._lower_commit()
         elif settings.write_tags and values:
-            await self._link.write({settings.write_tags[role]: v for role, v in values.items()})
+            await self._link.write(self._by_address(values, settings.write_tags))
+
+    def _by_address(self, values: Values, addresses: Mapping[str, str]) -> dict[str, Value]:
+        """What the tags must get. A term that is switched off keeps what its tag holds."""
+        return {
+            addresses[role]: math.inf if self._means_infinity(role, value) else value
+            for role, value in values.items()
+            if role not in self._off
+        }
+
+    def _means_infinity(self, role: str, value: float) -> bool:
+        return value == LARGEST_VALUE and self._loop.controller_of(role).off_is_infinite
 
     async def _stage(self, staged: dict[str, Value], permit: Permit) -> str | None:
         settings = self._settings

@@ -2,14 +2,24 @@
 
 import math
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import structlog
 
 from loopwright.agent.loop.signal_checks import FreezeDetector, RestTimes, StoppedClock
+from loopwright.config.paired_tags import joined, pairs, switch_state
 from loopwright.config.schema import LoopSettings
-from loopwright.domain.recording import FURTHER_ROLES, GAIN_ROLES, LARGEST_VALUE
+from loopwright.domain.recording import (
+    FURTHER_ROLES,
+    GAIN_ROLES,
+    LARGEST_VALUE,
+    PARTNER_OF,
+    SECOND_MODES,
+    SWITCHES,
+)
 from loopwright.domain.running import KNOWN_STATES, running_state
+from loopwright.domain.settings import AssessmentSettings
 from loopwright.plugin import Reading, Value
 from loopwright.retune.interlock import Bar
 from loopwright.retune.record import Values, close
@@ -41,8 +51,12 @@ log = structlog.get_logger()
 
 def as_number(loop: LoopSettings, role: str, value: Value) -> float:
     """A value as the window keeps it: NaN if it is out of range. ValueError if it is text."""
-    if role in MODE_ROLES:
+    if role in MODE_ROLES or role in SECOND_MODES:
         return float(loop.is_automatic(role, value))
+    if role in SWITCHES:
+        if math.isnan(state := switch_state(value)):
+            raise ValueError("it is neither true nor false; use the term's on/off bit")
+        return state
     if role == "running":
         if math.isnan(state := running_state(value)):
             raise ValueError(f"it holds no known state; use a tag that holds {KNOWN_STATES}")
@@ -51,6 +65,12 @@ def as_number(loop: LoopSettings, role: str, value: Value) -> float:
         number = float(value)
     except ValueError:
         raise ValueError("it holds text where a number is needed; check the address") from None
+    if (
+        number == math.inf
+        and role.endswith("integral")
+        and loop.controller_of(role).off_is_infinite
+    ):
+        return LARGEST_VALUE
     return number if abs(number) <= LARGEST_VALUE else math.nan
 
 
@@ -64,6 +84,15 @@ def too_seldom(loop: LoopSettings, role: str, reading: Reading) -> str | None:
     )
 
 
+class _Taken(NamedTuple):
+    """A reading as a number. `problem` says why, if that is NaN."""
+
+    number: float
+    stamp: float | None
+    problem: str
+    unreadable: bool
+
+
 class Inputs:
     """The state of one loop's input tags. Implements the `Signals` of interlock and tests."""
 
@@ -71,7 +100,10 @@ class Inputs:
         self, loop: LoopSettings, silence_means_unchanged: bool, clock: Callable[[], float]
     ) -> None:
         self._loop, self._clock = loop, clock
-        self._addresses = addresses = loop.tags.by_role()
+        addresses = {r: at for r, at in loop.tags.by_role().items() if r not in PARTNER_OF}
+        self._addresses, self._pairs = addresses, pairs(loop)
+        self._halves: dict[str, _Taken] = {}  # of pairs; kept in an outage, as one may not return
+        self._last_mode: Value | None = None
         self._trusts_silence = silence_means_unchanged
         self.window = Window(addresses, loop.sample_time, loop.window_samples, addresses)
         self._max_silence = loop.max_silence or max(
@@ -92,7 +124,7 @@ class Inputs:
         self._stopped_clocks: dict[str, StoppedClock] = {}
         self._undersampled: dict[str, tuple[float, str]] = {}
         self._seen_in_time = False
-        self._conditions: dict[str, Value | None] = {}  # the permissive and the modes, by address
+        self._conditions: dict[str, Value | None] = {}  # as `heard` gives them
         timing = loop.sample_time, loop.window_time
         watched = [role for role in _MEASUREMENTS if role in addresses and loop.may_write]
         self._freeze_detectors = {
@@ -103,6 +135,9 @@ class Inputs:
         self._link_down: tuple[float, str] | None = None
         nothing = "nothing has arrived; check the address, and that the value is published"
         self._bad = {role: (clock(), nothing) for role in addresses if role not in _DISPENSABLE}
+        for role in self._bad.keys() & self._pairs:
+            second = getattr(loop.tags, self._pairs[role])
+            self._bad[role] = clock(), f"from it or from {second}, {nothing}"
         self._stopped_at: float | None = None
         self._pv_excused_until = -math.inf
         self._logged_at: dict[str, float] = {}
@@ -136,7 +171,9 @@ class Inputs:
         """Keep a reading. True if it is a new, good value of a signal that moves every scan."""
         if role == "pv" and reading.retained:
             return False
-        if role == "permissive" or role in MODE_ROLES:
+        if role == "mode" and reading.value is not None:
+            self._last_mode = reading.value
+        if role == "permissive" or role in MODE_ROLES or role in PARTNER_OF:
             self._conditions[reading.address] = reading.value
             if role == "permissive":
                 return False
@@ -147,6 +184,11 @@ class Inputs:
         except ValueError as error:
             problem, unreadable = str(error), True
         stamp = reading.stamp if self._loop.clock == "source" else None
+        if role in self._pairs or role in PARTNER_OF:
+            self._halves[role] = _Taken(number, stamp, problem, unreadable)
+            if (whole := self._whole(role := PARTNER_OF.get(role, role))) is None:
+                return False
+            number, stamp, problem, unreadable = whole
         if reading.interval and not self._seen_in_time:
             self._check_rate(role, reading)
         if stamp is not None and not math.isnan(number):
@@ -174,6 +216,19 @@ class Inputs:
             self._arrivals[role] = reading.arrival
         return news
 
+    def assessment(self) -> AssessmentSettings:
+        """The loop's settings for a worker, as the controller's mode and switches now have them."""
+        loop = self._loop
+        settings, changes = loop.assessment(), dict[str, object]()
+        if loop.controller.follows(self._last_mode):
+            changes["controller"] = loop.controller.in_cascade()
+        if loop.cascade:
+            changes["inner_controller"] = loop.inner_controller.in_cascade()
+        switch = self._halves.get("derivative_switch")
+        if loop.tags.derivative_switch and not (switch and switch.number == 1):
+            changes["tuning"] = settings.tuning.model_copy(update={"derivative": False})
+        return settings.model_copy(update=changes)
+
     @property
     def manual(self) -> bool | None:
         """Whether a controller is out of its normal mode; None while a mode is not known."""
@@ -193,7 +248,7 @@ class Inputs:
         return self.window.progress < self._grace
 
     def heard(self) -> Mapping[str, Value | None]:
-        """The permissive and the modes by address, since the link came up."""
+        """The permissive, the modes and the switches by address, since the link came up."""
         return self._conditions
 
     def frozen(self) -> str | None:
@@ -296,6 +351,21 @@ class Inputs:
             self.window.pasts,
             biases,
         )
+
+    def _whole(self, role: str) -> _Taken | None:
+        """An input that takes two tags, dated by the later; None until both have come."""
+        partner = self._pairs[role]
+        first, second = self._halves.get(role), self._halves.get(partner)
+        if first is None or second is None:
+            return None
+        stamp = (
+            None if first.stamp is None or second.stamp is None else max(first.stamp, second.stamp)
+        )
+        if math.isnan(second.number):
+            where = getattr(self._loop.tags, partner)
+            return second._replace(stamp=stamp, problem=f"of {where}, {second.problem}")
+        number = joined(self._loop, role, first.number, second.number)
+        return first._replace(number=number, stamp=stamp)
 
     def _change_service(self, now: float) -> None:
         """A stop begins or ends. What was not overdue at its start gets its grace period anew."""

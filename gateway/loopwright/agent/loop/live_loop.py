@@ -25,7 +25,13 @@ from loopwright.config.schema import LoopSettings
 from loopwright.config.staging import staging_problems
 from loopwright.domain.job import Job, Outcome
 from loopwright.domain.plots import FrontPoint
-from loopwright.domain.recording import FURTHER_ROLES, GAIN_ROLES, SIGNAL_ROLES, Recording
+from loopwright.domain.recording import (
+    FURTHER_ROLES,
+    GAIN_ROLES,
+    SECOND_MODES,
+    SIGNAL_ROLES,
+    Recording,
+)
 from loopwright.domain.result import Result
 from loopwright.plugin import Reading, Report, now
 from loopwright.plugin.interface import DataState
@@ -71,7 +77,10 @@ def blank_result(loop: LoopSettings, reason: str) -> Result:
 def window_identity(loop: LoopSettings) -> str:
     """A saved window is taken up only by a loop for which this is the same."""
     modes = [loop.controller.auto_modes, loop.inner_controller.auto_modes]
-    return json.dumps([loop.clock, loop.tags.essential(), modes])
+    rules = [
+        loop.controller_of(role).mode_rule for role in SECOND_MODES if getattr(loop.tags, role)
+    ]
+    return json.dumps([loop.clock, loop.tags.essential(), modes, *rules])
 
 
 class LiveLoop:
@@ -275,7 +284,7 @@ class LiveLoop:
         """The job for a worker. The readings go beside it, as a snapshot."""
         loop, writing = self.settings, self.supervisor.writing()
         empty = Recording(loop.sample_time, np.zeros(0), units=loop.units)
-        job = Job(loop.name, empty, loop.assessment(), self._model, memory, writing=writing)
+        job = Job(loop.name, empty, self.inputs.assessment(), self._model, memory, writing=writing)
         job = replace(
             job,
             bounds=replace(loop.testing.bounds, ends_early=loop.allow_test),

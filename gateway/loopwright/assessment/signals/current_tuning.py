@@ -187,8 +187,8 @@ def find_current_tuning(
             )
             findings.append(_mismatch(name, problem))
             tagged = None
-        if seen and not controller.describes_algorithm:
-            algorithm = seen.algorithm
+        if seen:
+            algorithm = controller.algorithm_with(seen.algorithm)
         pid = tagged or (seen.pid if seen else None)
         if pid and (seen or k_tagged or controller.signed_gains):
             sign = _sign(pid)

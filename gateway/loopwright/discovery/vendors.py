@@ -1,0 +1,278 @@
+"""Reads a controller's keys from the values of a vendor's block, and says what stays in doubt.
+
+Members are spelt as `names.key` gives them. docs/controllers.md names the sources.
+"""
+
+import re
+from dataclasses import dataclass, field
+
+from loopwright.discovery.blocks import Members
+from loopwright.domain.doubts import Doubt
+
+PV_RANGE = "pveurange"
+# An integral time in milliseconds is never below this. Judgement: 0.2 s is quicker than any
+# process loop, and one in seconds is seldom longer.
+_LEAST_MILLISECONDS = 200
+_NO_SMOOTHING_TIME = "its derivative is smoothed, by a filter whose time is not known: give it"
+_ACTION = re.compile(r"\b([PID]{1,3}) (?:action )?on (error|PV)", re.IGNORECASE)
+
+
+@dataclass
+class Described:
+    """What a block's values say. A key is None where the server does not give it."""
+
+    keys: dict[str, object] = field(default_factory=dict)
+    doubts: list[tuple[Doubt, str]] = field(default_factory=list)
+    unusable: str = ""
+    """Why the gains make no PID law, if they do not."""
+
+    def doubt(self, code: Doubt, why: str, when: object = True) -> None:
+        """Note a doubt, if `when` holds."""
+        if when:
+            self.doubts.append((code, why))
+
+
+def _by_bit(block: Members, name: str, if_clear: object, if_set: object) -> object:
+    bit = block.number(name)
+    return None if bit is None else if_set if bit else if_clear
+
+
+def _in_percent(block: Members, pv_span: float | None, op_span: float | None) -> Described:
+    """The spans of a gain in percent. Where the block hides them, the likeliest stand in."""
+    ranged = block.number(PV_RANGE)
+    found = Described({"pv_span": pv_span or ranged, "op_span": op_span or 100.0})
+    why = "pv_span is the range of the pv tag; the controller's own scale may differ"
+    found.doubt("spans", why, ranged and not pv_span)
+    found.doubt("spans", "the output's scale is not shown, so op_span is a guess", not op_span)
+    return found
+
+
+def _seconds(block: Members, name: str, unit: float) -> float | None:
+    time = block.number(name)
+    return time and float(f"{time * unit:.7g}")
+
+
+def _iec_times(block: Members, integral: str, lag: str, scan: str) -> Described:
+    """The units of times of the type TIME, which a gateway may have turned into seconds."""
+    found, unit = Described(), 1e-3
+    if (
+        0
+        < (time := block.number(integral) or 0)
+        < max(_LEAST_MILLISECONDS, block.number(scan) or 0)
+    ):
+        found.keys |= {"integral_unit": "seconds", "derivative_unit": "seconds"}
+        found.doubt("form", f"an integral time of {time:g} is too short for ms: taken as seconds")
+        unit = 1.0
+    elif 0 < (block.number(scan) or 0) < 1:
+        found.doubt("form", "the cycle is below 1 ms, so the times may be in seconds")
+    found.keys |= {"filter_time": _seconds(block, lag, unit), "scan": _seconds(block, scan, unit)}
+    return found
+
+
+def pid_compact(block: Members) -> Described:
+    """Siemens PID_Compact."""
+    return Described(
+        {
+            "filter_ratio": block.number("retainctrlparamstdfiltratio"),
+            "p_weight": block.number("retainctrlparamspweighting"),
+            "d_weight": block.number("retainctrlparamsdweighting"),
+            "scan": block.number("retainctrlparamscycle"),
+            "op_limits": block.limits("configoutputlowerlimit", "configoutputupperlimit"),
+        }
+    )
+
+
+def cont_c(block: Members) -> Described:
+    """Siemens FB41. Its output is limited first, and then scaled by LMN_FAC and LMN_OFF."""
+    found = _iec_times(block, "ti", "tmlag", "cycle")
+    factor, offset = block.number("lmnfac"), block.number("lmnoff") or 0.0
+    factor = 1.0 if factor is None else factor
+    if factor <= 0:
+        found.unusable = f"LMN_FAC is {factor:g}"
+    elif factor != 1:
+        found.keys["proportional_scale"] = factor
+    if limits := block.limits("lmnllm", "lmnhlm"):
+        found.keys["op_limits"] = [float(f"{end * factor + offset:.7g}") for end in limits]
+    why = "I_SEL or D_SEL is not shown, so a term may be off although it has a time"
+    found.doubt("structure", why, "isel" not in block or "dsel" not in block)
+    found.doubt("structure", "TM_LAG is not shown: give it as filter_time", "tmlag" not in block)
+    return found
+
+
+def pidconl(block: Members) -> Described:
+    """Siemens PCS 7 PIDConL."""
+    spans = block.span("normpvhigh", "normpvlow"), block.span("normmvhigh", "normmvlow")
+    found, divisor = _in_percent(block, *spans), block.number("diffgain")
+    found.keys |= {
+        "filter_ratio": float(f"{1 / divisor:.7g}") if divisor else None,
+        "p_weight": block.number("propfacsp"),
+        "d_weight": _by_bit(block, "difftofbk", 1, 0),
+        "scan": block.number("sampletime"),
+        "op_limits": block.limits("mvlolim", "mvhilim"),
+    }
+    return found
+
+
+def rockwell_pid(block: Members) -> Described:
+    """Rockwell's PID instruction."""
+    found = _in_percent(block, block.span("maxs", "mins"), 100.0)
+    found.keys |= {
+        "preset": _by_bit(block, "pe", "rockwell_pid_independent", "rockwell_pid_dependent"),
+        "d_weight": _by_bit(block, "doe", 0, 1),
+        "scan": block.number("upd"),
+        "op_limits": block.limits("mino", "maxo"),
+    }
+    found.doubt("structure", _NO_SMOOTHING_TIME, block.number("kd") and not block.number("ndf"))
+    why = "SWM and MO each mean manual, and only one of them is shown"
+    found.doubt("mode", why, ("swm" in block) != ("mo" in block))
+    return found
+
+
+def rockwell_pide(block: Members) -> Described:
+    """Rockwell's PIDE instruction."""
+    in_percent = "cv" in block
+    op_span = 100.0 if in_percent else block.span("cveumax", "cveumin")
+    found = _in_percent(block, block.span("pveumax", "pveumin"), op_span)
+    presets = ("rockwell_pide_independent", "rockwell_pide_dependent")
+    found.keys |= {
+        "preset": _by_bit(block, "dependindepend", *presets),
+        "p_weight": _by_bit(block, "pveproportional", 1, 0),
+        "d_weight": _by_bit(block, "pvederivative", 1, 0),
+        "op_limits": block.limits("cvllimit", "cvhlimit") if in_percent else None,
+    }
+    smoothed = block.number("dgain") and block.number("dsmoothing")
+    found.doubt("structure", _NO_SMOOTHING_TIME, smoothed)
+    why = "Auto and CasRat each mean automatic, and they are not both shown"
+    found.doubt("mode", why, "auto" not in block or "casrat" not in block)
+    return found
+
+
+def plantpax(block: Members) -> Described:
+    """PlantPAx P_PIDE, and the newer PPID, which has setpoint weights in place of bits."""
+    span = block.span("valpveumax", "valpveumin") or block.span("cfgpveumax", "cfgpveumin")
+    found = _in_percent(block, span, 100.0)
+    form = block.first("cfgdepend", "cfgdependent") or ""
+    found.keys |= {
+        "preset": _by_bit(block, form, "plantpax_independent", "plantpax_dependent"),
+        "action": _by_bit(block, "cfgctrlaction", "sp-pv", "pv-sp"),
+        "p_weight": _by_bit(block, "cfgpropspact", 1, 0),
+        "d_weight": _by_bit(block, "cfgderivspact", 1, 0),
+        "scan": block.number("valactexect"),
+        "op_limits": block.limits("cfgmincv", "cfgmaxcv"),
+    }
+    if block.first("cfgpspweight", "cfgdspweight"):
+        found.keys["p_weight"] = block.number("cfgpspweight")
+        found.keys["d_weight"] = block.number("cfgdspweight")
+        found.doubt("form", "taken for a PPID, whose units are assumed to be those of P_PIDE")
+    smoothed = block.number("cfgdgain") and block.number("cfgderivsmooth")
+    found.doubt("structure", _NO_SMOOTHING_TIME, smoothed)
+    why = "Sts_Auto and Sts_Casc each mean automatic, and they are not both shown"
+    found.doubt("mode", why, "stsauto" not in block or "stscasc" not in block)
+    return found
+
+
+def deltav(block: Members) -> Described:
+    """DeltaV's PID, or a Fieldbus block with the same members."""
+    spans = block.span("pvscaleeu100", "pvscaleeu0"), block.span("outscaleeu100", "outscaleeu0")
+    found, form = _in_percent(block, *spans), block.label("form")
+    if form in ("standard", "series"):
+        found.keys["preset"] = f"deltav_{form}"
+    else:
+        found.doubt("form", "FORM is not shown as text, so DeltaV's standard form is a guess")
+    found.keys |= {
+        "filter_ratio": block.number("alpha"),
+        "op_limits": block.limits("outlolim", "outhilim"),
+    }
+    # STRUCTURE reads as "PI action on error, D action on PV".
+    acts_on = {
+        term: float(signal == "error")
+        for terms, signal in _ACTION.findall(block.label("structure"))
+        for term in terms
+    }
+    if not acts_on:
+        why = "STRUCTURE is not understood: set p_weight and d_weight to match it"
+        found.doubt("structure", why, "structure" in block)
+    elif acts_on.keys() == set("pid"):
+        found.keys |= {"p_weight": acts_on["p"], "d_weight": acts_on["d"]}
+    else:
+        found.unusable = "STRUCTURE leaves out a term"
+    return found
+
+
+def honeywell(block: Members) -> Described:
+    """Honeywell's TDC 3000, or Experion, whose PID is a block such as PIDA inside a module."""
+    found = _in_percent(block, block.span("pveuhi", "pveulo"), 100.0)
+    found.keys["op_limits"] = block.limits("oplolm", "ophilm")
+    form, in_module = block.label("pidform"), re.search(r"(?i)[/_]PID\w?\d*$", block.block.stem)
+    if in_module and "pidform" not in block:
+        found.keys |= {"preset": "honeywell_experion", "form": "series"}
+        found.doubt("form", "taken for Experion by its name, and the series form is a guess")
+    elif form.startswith("ideal"):
+        found.keys["form"] = "standard"
+        found.doubt("form", "PIDFORM is ideal, which is taken for the standard form")
+    elif not form.startswith("interact"):
+        found.doubt("form", "PIDFORM is not shown as text, so the interactive form is a guess")
+    equation = re.sub(r"^eq(?:uation)?[\W_]*", "", block.label("ctleqn"))
+    if weights := {"a": (1, 1), "b": (1, 0), "c": (0, 0)}.get(equation):
+        found.keys |= {"p_weight": weights[0], "d_weight": weights[1]}
+        found.doubt("structure", "d_weight is a guess from CTLEQN", equation != "b")
+    elif equation:
+        found.unusable = f"equation {equation.upper()} is not known to be a PID law"
+    else:
+        found.doubt("structure", "CTLEQN is not shown as text: set p_weight and d_weight for it")
+    linear = "gainopt" not in block or block.label("gainopt").startswith("lin")
+    found.doubt("structure", "GAINOPT may make the gain differ from K", not linear)
+    return found
+
+
+def yokogawa(block: Members) -> Described:
+    """Yokogawa CENTUM."""
+    found = _in_percent(block, block.span("sh", "sl"), block.span("msh", "msl"))
+    found.keys["op_limits"] = block.limits("ml", "mh")
+    return found
+
+
+def basic_pid(block: Members) -> Described:
+    """Beckhoff FB_BasicPID."""
+    found = Described({"filter_time": block.number("td"), "scan": block.number("ctrlcycletime")})
+    found.doubt("form", "the standard form is a guess from the names Tn and Tv")
+    return found
+
+
+def ctrl_pid(block: Members) -> Described:
+    """Beckhoff FB_CTRL_PID."""
+    found = _iec_times(block, "tn", "td", "ctrlcycletime")
+    found.keys |= {
+        "p_weight": _by_bit(block, "pinthefeedbackpath", 1, 0),
+        "d_weight": _by_bit(block, "dinthefeedbackpath", 1, 0),
+        "op_limits": block.limits("outminlimit", "outmaxlimit"),
+    }
+    return found
+
+
+def codesys(block: Members) -> Described:
+    """CODESYS Util PID and PID_FIXCYCLE."""
+    return Described({"scan": block.number("cycle"), "op_limits": block.limits("ymin", "ymax")})
+
+
+def by_names(block: Members) -> Described:
+    """A block of no known make. Beside Tv, Td is the filter's time, and tTn is of type TIME."""
+    found, unit = Described(), 1.0
+    if block.is_time("ti", "tn"):
+        found.keys |= {"integral_unit": "milliseconds", "derivative_unit": "milliseconds"}
+        unit = 1e-3
+    if "tv" in block:
+        found.keys["filter_time"] = _seconds(block, "td", unit)
+    found.doubt("form", "the form and units are guessed from the gains' names alone")
+    return found
+
+
+def band_by_names(block: Members) -> Described:
+    """As `by_names`, with a proportional band."""
+    found, spans = by_names(block), _in_percent(block, block.span("pveumax", "pveumin"), None)
+    return Described(found.keys | spans.keys, found.doubts + spans.doubts)
+
+
+def k_gains(_: Members) -> Described:
+    """A controller that takes k-gains."""
+    return Described(doubts=[("form", "sample_time must be the controller's own period")])
