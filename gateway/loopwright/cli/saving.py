@@ -22,6 +22,11 @@ def check_file(option: str, path: Path, inputs: Sequence[Path]) -> None:
     if path.suffix.casefold() in SUFFIXES:
         # `--report *.csv` takes the first export for the report's name.
         raise InputError(f"{option}: {path} is named like an export; give another name")
+    check_writable(option, path)
+
+
+def check_writable(option: str, path: Path) -> None:
+    """Refuse a path at which no file can be written."""
     if os.path.isdir(path):  # noqa: PTH112, as Path.is_dir raises for a name that is too long
         raise InputError(f"{option}: {path} is a folder; name a file")
     _require_writable(option, path, path.parent)

@@ -10,12 +10,17 @@ from pydantic import ValidationError
 from loopwright.config.entry import Entry, Problem, Table
 from loopwright.config.schema import Tags
 from loopwright.domain.controller import ControllerSettings
-from loopwright.domain.recording import OWN_FORM_ROLES, SINGLE_K_ROLES
+from loopwright.domain.recording import (
+    INNER_OWN_FORM_ROLES,
+    OWN_FORM_ROLES,
+    SINGLE_K_ROLES,
+    SWITCHES,
+)
 from loopwright.files.read_options import Note
 from loopwright.files.validation import nearest
 
-_INNER_KEYS = ("controller", "process", "pv_unit")
-_TUNING_ROLES = (*OWN_FORM_ROLES, *(f"{role}_switch" for role in OWN_FORM_ROLES))
+_INNER_KEYS = ("process", "pv_unit")
+_TUNING_ROLES = (*OWN_FORM_ROLES, *INNER_OWN_FORM_ROLES, *SWITCHES)
 _MAX_NAMES_TO_COMPARE = 20  # looking for a misspelt name is slow among thousands of loops
 
 
@@ -89,36 +94,35 @@ def _joined(master: Table, slave: Table) -> Table:
     # The master's feedforward is added to the slave's setpoint, and not to the valve's signal.
     left_out = {"feedforward", *SINGLE_K_ROLES}
     if not {"proportional", "inner_proportional"} <= tags.keys():  # half a set is of no use
-        left_out |= {prefix + role for role in _TUNING_ROLES for prefix in ("", "inner_")}
+        left_out |= {*_TUNING_ROLES}
     table = {f"inner_{key}": slave[key] for key in _INNER_KEYS if key in slave} | master
     table["tags"] = {role: address for role, address in tags.items() if role not in left_out}
-    table["inner_controller"] = _as_slave(_part(slave, "controller")) | _part(
-        master, "inner_controller"
-    )
+    if inner := _settings(slave.get("controller", {})):
+        own = _part(master, "inner_controller")
+        table["inner_controller"] = inner.as_slave().model_dump(exclude_none=True) | own
     table.pop("op_unit", None)
     table |= {"op_unit": slave["op_unit"]} if "op_unit" in slave else {}
     doubts = [master.get("unsettled", []), slave.get("unsettled", [])]
     if all(isinstance(each, list) for each in doubts):
         table["unsettled"] = doubts[0] + [code for code in doubts[1] if code not in doubts[0]]
-    scale = master.get("inner_scale", 1)
-    if isinstance(scale, int | float) and scale > 0 and scale != 1:
-        table["controller"] = _rescaled(master.get("controller", {}), scale)
+    scale, outer = master.get("inner_scale", 1), _settings(master.get("controller", {}))
+    if outer and isinstance(scale, int | float) and 0 < scale != 1:
+        table["controller"] = _rescaled(outer, scale)
     return table
 
 
-def _as_slave(controller: Table) -> Table:
-    return controller
-
-
-def _rescaled(controller: Table, scale: float) -> Table:
-    """The master's controller with its output in the units of the slave's setpoint."""
+def _settings(controller: object) -> ControllerSettings | None:
     try:
-        settings = ControllerSettings.model_validate(controller)
+        return ControllerSettings.model_validate(controller)
     except ValidationError:
-        return controller
-    keys = {key: value for key, value in controller.items() if key != "op_limits"}
-    if settings.op_span:
-        return keys | {"op_span": settings.op_span * scale}
-    if not settings.pv_span:
-        raise ValueError("inner_scale needs controller.pv_span to convert the gains by; add it")
-    return keys | {"gain_unit": "percent", "op_span": settings.pv_span * scale}
+        return None
+
+
+def _rescaled(controller: ControllerSettings, scale: float) -> Table:
+    """The master's controller with its output in the units of the slave's setpoint."""
+    keys = controller.model_dump(exclude_none=True, exclude={"op_limits"})
+    if controller.op_span:
+        return keys | {"op_span": controller.op_span * scale}
+    form = controller.build()
+    terms = OWN_FORM_ROLES if form.form == "parallel" else OWN_FORM_ROLES[:1]
+    return keys | {f"{t}_scale": size * scale for t, size in zip(terms, form.scales, strict=False)}

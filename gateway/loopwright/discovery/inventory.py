@@ -37,11 +37,7 @@ SAMPLE_TIMES: Mapping[Kind, float] = {
 _SLAVES_SAMPLES_A_SAMPLE, _CASCADE_WINDOW_SAMPLES = 2, 10_000
 _ROUND_TIMES = (1, 2, 5, 10, 15, 20, 30, 60)
 _JITTER = 1.2  # a period that was measured so much longer than a round time is that time
-_PAIRED_BY = {
-    "link": "the blocks' links",
-    "movement": "the slave's setpoint moving with this output",
-    "value": "the slave's setpoint having the value of this output",
-}
+_SEEN = {"movement": "moves with this output", "value": "has the value of this output"}
 
 
 @dataclass(frozen=True)
@@ -100,7 +96,11 @@ async def take_stock(
 
 def _found(name: str, draft: Draft, labels: Labels, sample_time: float | None) -> Found:
     controller = {**draft.family.shared, **draft.controller}
-    if labels.span and "pv_span" not in controller and _is_valid(controller | {"pv_span": labels.span}):
+    if (
+        labels.span
+        and "pv_span" not in controller
+        and _is_valid(controller | {"pv_span": labels.span})
+    ):
         controller["pv_span"] = labels.span
     kind = labels.kind(name)
     keys: Keys = {
@@ -121,8 +121,6 @@ def _found(name: str, draft: Draft, labels: Labels, sample_time: float | None) -
         keys["enabled"] = False
         loop.notes[:0] = [f"not enabled, as a tag is unusable now. {why}" for why in draft.faults]
     loop.notes += [f"{role} is {reading.address}" for role, reading in draft.unused_gains.items()]
-    if sample_time is None and draft.tags.keys() & {"k1", "k4"}:
-        loop.doubt("form", "k-gains refer to sample_time; make it the controller's own period")
     return loop
 
 
@@ -145,16 +143,29 @@ def _pair(master: Found, slave: Found, pairing: Pairing, may_time: bool) -> None
     keys, name = master.keys, slave.keys["name"]
     keys["inner_loop"] = name
     slave.notes.append(f"its master is {keys['name']}")
-    paired = f"paired with {name} by {_PAIRED_BY[pairing.basis]}"
-    if pairing.basis == "link":
-        master.notes.append(paired)
+    if pairing.is_linked or pairing.seen is None:
+        master.notes.append(f"paired with {name} by the blocks' links")
     else:
-        master.doubt("cascade", paired)
-    if not pairing.scale_is_seen:
+        master.doubt("cascade", f"paired with {name}, whose setpoint {_SEEN[pairing.seen]}")
+    if pairing.seen is None:
         master.doubt("cascade", "inner_scale is a guess, as the slave was not seen to follow")
+    keys |= {f"inner_controller.{key}": value for key, value in _following(slave, pairing).items()}
     if not math.isclose(pairing.scale, 1):
         keys["inner_scale"] = float(f"{pairing.scale:.7g}")
     own, fast = keys["sample_time"], _SLAVES_SAMPLES_A_SAMPLE * slave.keys["sample_time"]
     if may_time and fast < own:
         keys["sample_time"] = fast
         keys["window"] = min(DEFAULT_WINDOW_SAMPLES * own, _CASCADE_WINDOW_SAMPLES * fast)
+
+
+def _following(slave: Found, pairing: Pairing) -> Mapping[str, object]:
+    """The keys for the modes in which a slave follows, where its controller's would be wrong."""
+    draft = slave.draft
+    own = ControllerSettings.model_validate({**draft.family.shared, **draft.controller})
+    mode = draft.tags["mode"].value if "mode" in draft.tags else None
+    if draft.follows is False and pairing.seen == "movement" and own.is_automatic(mode):
+        # A program hands it its setpoint, in plain automatic.
+        return {"auto_when": "either"} if own.mode_rule == "either" else {"auto_modes": [mode]}
+    if draft.follows is not None and isinstance(mode, str) and own.as_slave().is_automatic("auto"):
+        return {"auto_modes": list(own.following_modes)}
+    return {}

@@ -8,7 +8,7 @@ import asyncio
 import math
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -22,7 +22,10 @@ from loopwright_models.arrays import Floats
 
 # All are engineering judgements. They trade pairs that are missed against pairs by chance, of which
 # 400 loops offer 160,000.
-_POLLS, _LONGEST_PAUSE = 30, 1.0  # a watch has at least so many polls, at most so many seconds apart
+_POLLS, _LONGEST_PAUSE = (
+    30,
+    1.0,
+)  # a watch has at least so many polls, at most so many seconds apart
 _FIRST_LOOK, _BETWEEN_LOOKS = 6, 8  # polls
 _LAGS = 3  # polls by which a setpoint may trail, plus one
 _MISFIT = 0.25  # of the setpoint's deviation, for a copy on a scale that was expected
@@ -38,9 +41,10 @@ class Pairing:
     """`scale` is how far the slave's setpoint moves for one unit of the master's output."""
 
     master: str
-    basis: Literal["link", "movement", "value"]
     scale: float
-    scale_is_seen: bool = True
+    seen: Literal["movement", "value"] | None
+    """How the data show that the slave follows. If they do not, the scale is a guess."""
+    is_linked: bool = False
 
 
 class _Record:
@@ -113,7 +117,7 @@ class _Judge:
         return any(
             record.moves(name) or (is_alive and draft.follows)
             for name, draft in self._loops.items()
-            if name not in found or found[name].basis == "value"
+            if name not in found or found[name].seen != "movement"
         )
 
     def pairings(self) -> dict[str, Pairing]:
@@ -123,7 +127,9 @@ class _Judge:
         return {
             name: pairing
             for name, pairing in found.items()
-            if not (pairing.basis == "value" and slaves[pairing.master] > 1)
+            if not (
+                pairing.seen == "value" and not pairing.is_linked and slaves[pairing.master] > 1
+            )
             and not (pairing.master in found and found[pairing.master].master == name)
         }
 
@@ -131,8 +137,8 @@ class _Judge:
         if masters := self._linked.get(slave):
             seen = self._by_data(slave, masters)
             if seen is None and len(masters) == 1:
-                return Pairing(masters[0], "link", self._likely_scale(masters[0], slave), False)
-            return seen and Pairing(seen.master, "link", seen.scale)
+                return Pairing(masters[0], self._likely_scale(masters[0], slave), None, True)
+            return seen and replace(seen, is_linked=True)
         sp, follows = self._record.sp[self._record.rows[slave], -1], self._loops[slave].follows
         is_computed = float(f"{sp:.{_TYPED_DIGITS}g}") != float(f"{sp:.7g}")
         if not (self._record.moves(slave) or follows or (is_computed and follows is None)):
@@ -149,16 +155,22 @@ class _Judge:
             return None
         floor = _SINGLE_PRECISION * float(np.abs(sp).max())
         scales, offsets = np.array(self._expected_scales(slave)).T
-        misfits = np.array([_misfits(sp, a * ops + b) for a, b in zip(scales, offsets, strict=True)])
+        misfits = np.array(
+            [_misfits(sp, a * ops + b) for a, b in zip(scales, offsets, strict=True)]
+        )
         best = _clear_best(misfits.min(axis=0), max(_MISFIT * sp.std() * bool(moves), floor), floor)
         if best is not None and (moves or sp[-1]):  # 0 is the same on every scale
             scale = float(scales[misfits[:, best].argmin()])
-            return Pairing(masters[best], "movement" if moves > 1 else "value", scale)
+            return Pairing(masters[best], scale, "movement" if moves > 1 else "value")
         if moves < _MOVES_FOR_ANY_SCALE:
             return None
         slopes, misfit = _fits(sp, ops)
         best = _clear_best(misfit, _MISFIT_OF_ANY_SCALE * float(np.diff(sp).std()), floor)
-        return None if best is None else Pairing(masters[best], "movement", float(f"{slopes[best]:.4g}"))
+        return (
+            None
+            if best is None
+            else Pairing(masters[best], float(f"{slopes[best]:.4g}"), "movement")
+        )
 
     def _span(self, name: str) -> float | None:
         span = self._loops[name].controller.get("pv_span")
@@ -193,8 +205,9 @@ def _fits(sp: Floats, ops: Floats) -> tuple[Floats, Floats]:
         x, y = ops[:, : sp.size - lag], sp[lag:]
         # Medians, as some polls catch the output after a scan and the setpoint before it.
         with np.errstate(all="ignore"):
-            ratios = np.ma.masked_invalid(np.diff(y) / np.diff(x))
-            slope = np.ma.filled(np.ma.median(ratios, axis=1), np.nan)[:, None]
+            ratios = np.diff(y) / np.diff(x)
+            moved = (row[np.isfinite(row)] for row in ratios)
+            slope = np.array([[np.median(row) if row.size else np.nan] for row in moved])
             offset = np.median(y - slope * x, axis=1, keepdims=True)
             misfit = np.where(slope[:, 0] > 0, _misfits(sp, slope * ops + offset), math.inf)
         slopes, least = np.where(misfit < least, slope[:, 0], slopes), np.minimum(misfit, least)

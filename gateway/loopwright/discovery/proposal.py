@@ -17,10 +17,6 @@ Drafted by `loopwright discover` from the tags' names and present values. Go thr
 marked SETTLE, then run `loopwright check` on this file. Nothing here writes to the server.
 Two blocks that form a cascade are listed as two loops; to join them, name the slave as the \
 master's inner_loop. Results go to the log until you add [outputs] or [console]."""
-_MODE_CODES = (
-    "mode codes differ between makers. Unless a preset says otherwise, 1, true, Auto, Cas and "
-    "RCas count as automatic; else list yours as controller.auto_modes."
-)
 
 
 def proposal(
@@ -76,10 +72,8 @@ def _template(family: Family, connection: str, sample_time: float | None) -> Ite
             "level and temperature. A loop may have its own."
         )
     yield pair("sample_time", sample_time or _GUESSED_SAMPLE_TIME)
-    yield from wrapped(f"SETTLE: {family.settle}")
+    yield from wrapped(family.settle and f"SETTLE: {family.settle}")
     yield from (pair(f"controller.{key}", value) for key, value in family.shared.items())
-    if "mode" in family.modes:
-        yield from wrapped(f"SETTLE: {_MODE_CODES}")
 
 
 def _loop(name: str, draft: Draft) -> Iterator[str]:

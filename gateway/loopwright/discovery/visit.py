@@ -6,7 +6,7 @@ It uses the same settings and certificates as the agent's connection will.
 import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any, TypeVar
@@ -27,6 +27,7 @@ BROWSERS = "loopwright.browsers"
 _NAMES = {"opcua": "dcs", "mqtt": "broker", "sparkplug": "sparkplug"}
 _BROKER_SCHEMES = ("mqtt", "mqtts", "sparkplug", "sparkplugs")
 _BROKERS_KEYS = {"server_certificate": "ca_file", "timeout": "answer_time"}  # by option
+_ADDRESS_KEYS = ("endpoint", "host", "port", "tls")
 _OPTIONS = {key: option for option, key in _BROKERS_KEYS.items()}
 _TRUST_STEPS = """\
 A secure session needs each side to trust the other:
@@ -52,6 +53,11 @@ class Connection:
         source: type[Source] = entry_points(group=PLUGIN_GROUPS["connections"])[self.plugin].load()
         return source
 
+    def peer(self) -> str:
+        """A key that the connections to one server share. It needs none of their secrets."""
+        address = {key: value for key, value in self.keys.items() if key in _ADDRESS_KEYS}
+        return f"{self.plugin} {replace(self, keys=address).settings().peer()}"
+
     def settings(self) -> Settings:
         """Raises InputError, which names the options."""
         model = self.source.settings_model
@@ -71,9 +77,12 @@ def connection_to(endpoint: str, options: Mapping[str, Any]) -> Connection:
                 'ENDPOINT: write it as "opc.tcp://host:port", or for a broker with mqtt://, '
                 "mqtts://, sparkplug:// or sparkplugs:// in front"
             )
-        return Connection(_NAMES["opcua"], "opcua", {"endpoint": endpoint, **options})
+        keys: dict[str, object] = {"endpoint": endpoint, "security": "encrypt", **options}
+        return Connection(_NAMES["opcua"], "opcua", keys)
     plugin = scheme.removesuffix("s")
-    keys = _broker_address(endpoint) | {"tls": True} if scheme != plugin else _broker_address(endpoint)
+    keys = (
+        _broker_address(endpoint) | {"tls": True} if scheme != plugin else _broker_address(endpoint)
+    )
     keys |= options_for(plugin, options)
     if scheme != plugin and not keys["tls"]:
         raise InputError(f"--security: {scheme}:// is encrypted; give {plugin}:// to go without")
@@ -112,7 +121,9 @@ def visit(
     """What `work` makes of the server. Raises InputError."""
     settings, browsers = connection.settings(), entry_points(group=BROWSERS)
     if connection.plugin not in browsers.names:
-        raise InputError(f"the plugin {connection.plugin} cannot discover; install Loopwright again")
+        raise InputError(
+            f"the plugin {connection.plugin} cannot discover; install Loopwright again"
+        )
     for warning in settings.warnings():
         tell(f"warning: {warning}")
     context = Context(f"connections.{connection.name}", state_dir, checking=True)

@@ -50,8 +50,8 @@ def test_a_slave_in_auto_has_left_its_cascade(tmp_path):
 def test_the_masters_gain_is_scaled_to_the_slaves_setpoint(tmp_path, template, unscaled):
     rows = f"name,template,inner_loop,inner_scale,controller.pv_span\nT,{template},F,0.4,200\nF"
     form = load(tmp_path, rows)["T"].controller.build()
-    assert form.gain_unit == "percent"
-    assert form.span_ratio == pytest.approx(0.4 * unscaled)
+    assert form.span_ratio * form.scales[0] == pytest.approx(0.4 * unscaled)
+    assert form.scales[1:] == (1, 1)
 
 
 def test_three_levels_half_a_set_of_gains_and_a_renamed_slave(tmp_path):
@@ -72,7 +72,6 @@ def test_a_loop_that_is_not_enabled_is_left_out_and_frees_its_master(tmp_path):
         ("name,inner_loop\nT,FIC1\nFIC-1,", "row 2, column 'inner_loop': .*did you mean FIC-1"),
         ("name,inner_loop\nT,T", "no other loop has this name"),
         ("name,inner_loop\nT,F\nF,T", "each of the two names the other"),
-        ("name,template,inner_loop,inner_scale\nT,plc,F,2\nF", "needs controller.pv_span"),
         ("name,inner_loop,write_back,unsettled\nT,F,yes\nF,,,mode", "row 2.*while a doubt stands"),
         ("name,enabled\nT,no", "no loop is enabled"),
         ("name,former_name\nT,F\nF,", "row 2, column 'former_name': loop 'F' has this name"),

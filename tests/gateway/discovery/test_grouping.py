@@ -1,6 +1,5 @@
 import pytest
 
-
 from loopwright.discovery.browser import Survey, Variable
 from loopwright.discovery.naming import loop_names
 from loopwright.discovery.search import search

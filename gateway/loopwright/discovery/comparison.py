@@ -1,0 +1,201 @@
+"""Compares the loops that a server shows now with a configuration's, and with the memo's.
+
+A loop is known by its tags, as its name and every other key are the user's to change.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from loopwright.discovery.inventory import Found, Keys
+from loopwright.discovery.toml_text import spelt
+from loopwright.discovery.tour import Tour
+from loopwright.domain.controller import plain_mode
+
+_SIGNALS = ("pv", "op", "sp")
+_READ_FROM_THE_BLOCK = ("tags.", "controller.", "pv_unit", "op_unit")
+_LABELS = ("description", "area")
+_MAX_TOLD = 200  # characters of a value
+
+
+class Remark(NamedTuple):
+    """One line of a merge's report."""
+
+    kind: Literal["added", "changed", "vanished", "note"]
+    loop: str
+    text: str
+
+
+@dataclass
+class Comparison:
+    """`names` gives the configuration's name of each loop that was found and is in it."""
+
+    memo: dict[str, Keys]
+    new: list[Found] = field(default_factory=list)
+    names: dict[str, str] = field(default_factory=dict)
+    remarks: list[Remark] = field(default_factory=list)
+    deleted: int = 0
+    """Loops that the user has taken out, and that stay out."""
+
+
+class _Matcher:
+    """Tells which of some loops one that was found is, by any spelling of its addresses."""
+
+    def __init__(self, tour: Tour) -> None:
+        self._identify = tour.connection.source.identify
+        self._tell_apart = tour.connection.settings().tells_apart
+
+    def key(self, address: object) -> tuple[str, str]:
+        try:
+            return self._identify(str(address)), str(address).partition("#")[2]
+        except ValueError:
+            return str(address), ""
+
+    def same(self, one: object, other: object) -> bool:
+        return self.key(one) == self.key(other) and (
+            one == other or not self._tell_apart(str(one), str(other))
+        )
+
+    def match(
+        self, found: Sequence[Found], loops: Mapping[str, Keys], prefix: str = ""
+    ) -> dict[str, str]:
+        """The names in `loops` by those of `found`. Those that share most signals go first."""
+        users = defaultdict(list)
+        for name, keys in loops.items():
+            for role in _SIGNALS:
+                if address := keys.get(f"tags.{prefix}{role}"):
+                    users[role, self.key(address)].append((name, address))
+        shared = Counter[tuple[str, str]]()
+        for loop in found:
+            for role in _SIGNALS:
+                address = loop.keys[f"tags.{role}"]
+                for name, theirs in users[role, self.key(address)]:
+                    # A master that was joined by hand has its slave's output.
+                    weight = 1 if role == "op" else 2
+                    shared[loop.keys["name"], name] += weight * self.same(address, theirs)
+        matches: dict[str, str] = {}
+        taken = set()
+        for (ours, theirs), weight in shared.most_common():
+            alone = weight == 1 and "tags.inner_pv" in loops[theirs]
+            if weight and not (alone or ours in matches or theirs in taken):
+                matches[ours] = theirs
+                taken.add(theirs)
+        return matches
+
+
+def shared_loops(tour: Tour, configured: Mapping[str, Keys]) -> int:
+    """How many of the loops that were found have the tags of one of these."""
+    return len(_Matcher(tour).match(tour.loops, configured))
+
+
+def compare(tour: Tour, configured: Mapping[str, Keys], memo: Mapping[str, Keys]) -> Comparison:
+    """`configured` and `memo` hold the connection's loops by their names in the configuration."""
+    matcher, result = _Matcher(tour), Comparison(dict(memo))
+    names, noted = matcher.match(tour.loops, configured), matcher.match(tour.loops, memo)
+    as_slaves = matcher.match(tour.loops, configured, "inner_")
+    gone = {name for name, keys in configured.items() if keys.get("tags.pv") in tour.missing}
+    gone -= set(names.values())
+    # A loop whose tags have all moved, as to another namespace, still has its name on the server.
+    by_servers_name = {memo.get(name, {}).get("name", name): name for name in sorted(gone)}
+    for loop in tour.loops:
+        ours = loop.keys["name"]
+        if ours not in names and ours not in noted and ours in by_servers_name:
+            names[ours] = by_servers_name[ours]
+            gone.remove(names[ours])
+        elif ours not in names and noted.get(ours) in configured.keys() - names.values():
+            names[ours] = noted[ours]  # the user has pointed it at other tags
+    result.names = names
+    for ours in noted.keys() & names.keys():
+        del result.memo[noted[ours]]
+    for loop in tour.loops:
+        ours = loop.keys["name"]
+        if ours in names:
+            name = names[ours]
+            listed_as = noted.get(ours, name)
+            before = (
+                memo.get(listed_as) if ours in noted or name in by_servers_name.values() else None
+            )
+            _compare_loop(result, matcher, loop, name, configured[name], before)
+            if listed_as not in (name, configured[name].get("former_name")):
+                why = f"to keep the history that it has as {listed_as}, make that its former_name"
+                result.remarks.append(Remark("note", name, why))
+        elif ours in noted:
+            result.deleted += 1
+        elif ours not in as_slaves:
+            result.new.append(loop)
+    result.remarks += _losses(tour, configured, gone, result)
+    return result
+
+
+def _compare_loop(
+    result: Comparison, matcher: _Matcher, loop: Found, name: str, own: Keys, before: Keys | None
+) -> None:
+    """Report what the server says differently from before, unless the configuration has it."""
+
+    def same(key: str, one: object, other: object) -> bool:
+        if key.startswith("tags.") and one and other:
+            return matcher.same(one, other)
+        if isinstance(one, list) and isinstance(other, list):
+            return list(map(plain_mode, one)) == list(map(plain_mode, other))
+        return one == other
+
+    now = dict(loop.keys)
+    result.memo[name] = before or now
+    if loop.draft.faults:  # what else it shows may be incomplete
+        if own.get("enabled") is not False:
+            result.remarks.append(Remark("note", name, f"unusable now. {loop.draft.faults[0]}"))
+        return
+    if own.get("enabled") is False and before and before.get("enabled") is False:
+        result.remarks.append(Remark("changed", name, "its tags are usable now; you may enable it"))
+    if before and before.get("name") != now["name"] != name:
+        why = f"the server now calls it {now['name']}; to follow, rename it and set former_name"
+        result.remarks.append(Remark("changed", name, why))
+    slave = result.names.get(now.get("inner_loop", ""))
+    is_news = not (before and before.get("inner_loop") == now.get("inner_loop"))
+    if "inner_loop" in now and is_news and not own.keys() & {"inner_loop", "tags.inner_pv"}:
+        why = f"it is the master of {slave or now['inner_loop']}; to join them, set inner_loop"
+        scale = f", and inner_scale to {spelt(now['inner_scale'])}" if "inner_scale" in now else ""
+        result.remarks.append(Remark("changed", name, why + scale))
+    # Without a memo, a key that the configuration lacks may have been left out on purpose.
+    keys = {**before, **now} if before else [key for key in now if key in own]
+    for key in keys:
+        was, mine, theirs = before and before.get(key), own.get(key), now.get(key)
+        if not (key.startswith(_READ_FROM_THE_BLOCK) or (before and key in _LABELS)):
+            continue
+        if same(key, mine, theirs) or (before and same(key, was, theirs)):
+            continue
+        if key == "tags.op" and "tags.inner_pv" in own:
+            continue
+        why = f"{key} is {_told(theirs)} on the server, and {_told(mine)} here"
+        result.remarks.append(Remark("changed", name, why))
+        if before and same(key, mine, was):  # so it is told again, until the user has acted
+            now = {k: v for k, v in (now | {key: was}).items() if v is not None}
+    result.memo[name] = now
+
+
+def _losses(
+    tour: Tour, configured: Mapping[str, Keys], gone: set[str], result: Comparison
+) -> Iterator[Remark]:
+    word = "is not on the server" if tour.connection.plugin == "opcua" else "was not heard"
+    successors = defaultdict(list)
+    for loop in result.new:
+        successors[loop.keys.get("description")].append(loop.keys["name"])
+    reported = {remark.loop for remark in result.remarks if remark.kind == "changed"}
+    for name, keys in configured.items():
+        if keys.get("enabled") is False:
+            continue
+        if name in gone:
+            why = f"{keys['tags.pv']} {word}; delete the loop, or set enabled to false"
+            description = result.memo.get(name, keys).get("description")
+            if description and len(heirs := successors[description]) == 1:
+                why += f". If {heirs[0]} has replaced it, also make this that loop's former_name"
+            yield Remark("vanished", name, why)
+        elif name not in reported:
+            for key, address in keys.items():
+                if key.startswith("tags.") and address in tour.missing:
+                    yield Remark("changed", name, f"{key}, {address}, {word}")
+
+
+def _told(value: object) -> str:
+    return "not given" if value is None else spelt(value)[:_MAX_TOLD]
