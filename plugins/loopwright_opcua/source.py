@@ -20,6 +20,7 @@ class OpcUaSource:
 
     settings_model: ClassVar[type[Settings]] = SourceSettings
     silence_means_unchanged: ClassVar[bool] = True
+    writes_infinity: ClassVar[bool] = True
 
     def __init__(self, settings: SourceSettings, context: Context) -> None:
         self._settings, self._session = settings, Session(settings, context)

@@ -108,6 +108,14 @@ def loop_problems(loops: Sequence[Loop], sources: Sources) -> Iterator[Problem]:
                 f"add it, or use one of: {', '.join(sources)}",
             )
             continue
+        for role in loop.gain_tags if loop.write_back else ():
+            infinite = role.endswith("integral") and loop.controller_of(role).off_is_infinite
+            if infinite and not getattr(sources[loop.connection], "writes_infinity", False):
+                yield entry.problem(
+                    f"{role.removesuffix('integral')}controller.integral_off",
+                    "this connection cannot write infinity, so a change could not be undone; "
+                    "give a finite time, or leave write_back off",
+                )
         inputs = {f"tags.{role}": address for role, address in loop.tags.by_role().items()}
         testing = loop.testing.model_dump(include=_TEST_ADDRESSES, exclude_none=True)
         inputs |= {f"testing.{key}": address for key, address in testing.items()}

@@ -15,6 +15,7 @@ from loopwright.plugin import Reading
 
 _SIGNALS = {"sp": "setpoint", "pv": "measurement", "op": "output"}
 _INPUT_OR_OUTPUT_BLOCK = re.compile(r"(?i)(?:^|/)A[IO]_?\d*$")
+_PREFIX = re.compile(r"[/_][A-Za-z]+$")
 _QUALIFIER = re.compile(
     r"(?i)[/_ -]?(?:max|min|hi|lo|high|low|hh|ll|alarm|alm|limit|lim|sim|raw|last|prev|old|new"
     r"|default|init|scale|backup)s?$"
@@ -58,6 +59,7 @@ def _loops_and_near_misses(
     blocks: list[Block], readings: Mapping[str, Reading]
 ) -> tuple[list[Draft], list[str]]:
     stems = {block.stem for block in blocks} - {""}
+    of_vendors = {b.stem for b in blocks if families.family_of(b.members.__contains__).is_vendors}
     drafts: list[Draft] = []
     misses: list[tuple[int, str, set[str]]] = []
     for block in blocks:
@@ -65,6 +67,8 @@ def _loops_and_near_misses(
             continue  # such as FIC1.MAX_PV, FIC1.MAX_SP and FIC1.MAX_OUT
         members = Members(block, readings)
         family = families.family_of(members.__contains__)
+        if not family.marks and _PREFIX.sub("", block.stem) in of_vendors:
+            continue  # such as PSet_SP and PSet_CV of a PlantPAx block
         signals = signals_of(members, family)
         lacking = [word for role, word in _SIGNALS.items() if role not in signals]
         addresses = {found[0].address for found in signals.values()}

@@ -2,7 +2,7 @@
 // port, pki, limit (nodes a request), unstated (a limit on browsing that it does not publish),
 // password, and namespaces, which gives a tree for each URI.
 // In a tree, an object is a folder and anything else a variable's value. An object may also have
-// $value (it is a variable with members), $id, $status, $unit, $range and $links (node ids).
+// $value (it is a variable with members), $id, $status, $unit, $range, $labels and $links (node ids).
 const fs = require("node:fs");
 const readline = require("node:readline");
 const ua = require("node-opcua");
@@ -12,6 +12,9 @@ const answer = (value) => console.log(`ANSWER ${JSON.stringify(value ?? null)}`)
 const TYPES = { number: "Double", boolean: "Boolean", string: "String" };
 
 function addVariable(namespace, place, node) {
+  const named = { ...place, value: node.$value };
+  if (Array.isArray(node.$labels)) return namespace.addMultiStateDiscrete({ ...named, enumStrings: node.$labels });
+  if (node.$labels) return namespace.addMultiStateValueDiscrete({ ...named, enumValues: node.$labels });
   const dataType = TYPES[typeof node.$value];
   const range = node.$range && { low: node.$range[0], high: node.$range[1] };
   const engineeringUnits = ua.makeEUInformation("CEL", node.$unit ?? "", "");
