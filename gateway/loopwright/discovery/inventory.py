@@ -100,7 +100,11 @@ async def take_stock(
 
 def _found(name: str, draft: Draft, labels: Labels, sample_time: float | None) -> Found:
     controller = {**draft.family.shared, **draft.controller}
-    if labels.span and "pv_span" not in controller and _is_valid(controller | {"pv_span": labels.span}):
+    if (
+        labels.span
+        and "pv_span" not in controller
+        and _is_valid(controller | {"pv_span": labels.span})
+    ):
         controller["pv_span"] = labels.span
     kind = labels.kind(name)
     keys: Keys = {

@@ -20,8 +20,16 @@ _DESCRIPTIONS = (
 )
 _AREAS = ("area", "areaname", "plantarea", "cfgarea")
 _UNIT_WORDS = ("engineeringunits", "engunits", "engunit", "eu", "eudesc", "units", "unit", "uom")
-_PV_UNITS = (*(f"pv{word}" for word in _UNIT_WORDS), "pvscaleunits", "cfgpveu", "cfgeu", *_UNIT_WORDS)
-_OP_UNITS = tuple(f"{op}{word}" for op in ("op", "out", "cfgcv", "cv", "mv") for word in _UNIT_WORDS)
+_PV_UNITS = (
+    *(f"pv{word}" for word in _UNIT_WORDS),
+    "pvscaleunits",
+    "cfgpveu",
+    "cfgeu",
+    *_UNIT_WORDS,
+)
+_OP_UNITS = tuple(
+    f"{op}{word}" for op in ("op", "out", "cfgcv", "cv", "mv") for word in _UNIT_WORDS
+)
 _SCALES = (
     *(("pveumin", "pveumax"), ("pveulo", "pveuhi"), ("pvscaleeu0", "pvscaleeu100"), ("sl", "sh")),
     *(("mins", "maxs"), ("normpvlow", "normpvhigh"), ("pvenglow", "pvenghigh")),
@@ -29,11 +37,20 @@ _SCALES = (
 )
 _WIDTH = "pveurange"
 _VOCABULARY = frozenset(
-    {*_DESCRIPTIONS, *_AREAS, *_PV_UNITS, *_OP_UNITS, _WIDTH, *(n for each in _SCALES for n in each)}
+    {
+        *_DESCRIPTIONS,
+        *_AREAS,
+        *_PV_UNITS,
+        *_OP_UNITS,
+        _WIDTH,
+        *(n for each in _SCALES for n in each),
+    }
 )
 # Characters, as many as the configuration takes.
 _MAX_LABEL, _MAX_UNIT = 100, 20
-_MEMBERS_OWN_WORDS = re.compile(r"(?i)(the )?(pv|process (value|variable)|measure(ment|d value))\W*")
+_MEMBERS_OWN_WORDS = re.compile(
+    r"(?i)(the )?(pv|process (value|variable)|measure(ment|d value))\W*"
+)
 
 _KIND_BY_UNIT: Mapping[Kind, str] = {
     "temperature": r"(°|º|deg\.? ?)[cfk]|k|℃|℉",

@@ -32,8 +32,14 @@ _SLAVES_END += " setpoint bkcalout"
 _MASTERS_END = "out op cv cveu mv output lmn bkcalin"
 _LINK_WORDS = "- source src ref reference link conn connection from to dest destination target path"
 _LOOP_WORDS = "- loop tag name id block controller"
-_TO_MASTER = (*_joined(_SLAVES_END, _LINK_WORDS), *_joined("- cas cascade", "master primary outer", _LOOP_WORDS))
-_TO_SLAVE = (*_joined(_MASTERS_END, _LINK_WORDS), *_joined("- cas cascade", "slave secondary inner", _LOOP_WORDS))
+_TO_MASTER = (
+    *_joined(_SLAVES_END, _LINK_WORDS),
+    *_joined("- cas cascade", "master primary outer", _LOOP_WORDS),
+)
+_TO_SLAVE = (
+    *_joined(_MASTERS_END, _LINK_WORDS),
+    *_joined("- cas cascade", "slave secondary inner", _LOOP_WORDS),
+)
 _VOCABULARY = frozenset({*_TO_MASTER, *_TO_SLAVE})
 _MAX_LINK = 1000  # characters, as many as an address may have
 
@@ -46,7 +52,9 @@ async def linked_pairs(browser: Browser, findings: Findings) -> set[Pair]:
     outputs: dict[str, set[str]] = defaultdict(set)
     for name, draft in findings.loops.items():
         for ends, role, members in ((inputs, "sp", _SLAVES_END), (outputs, "op", _MASTERS_END)):
-            tags = (tag for member in members.split() for tag in blocks[name].members.get(member, ()))
+            tags = (
+                tag for member in members.split() for tag in blocks[name].members.get(member, ())
+            )
             for address in (draft.tags[role].address, *(tag.address for tag in tags)):
                 ends[address].add(name)
     wires = {(address, address) for address in inputs}

@@ -22,7 +22,10 @@ from loopwright_models.arrays import Floats
 
 # All are engineering judgements. They trade pairs that are missed against pairs by chance, of which
 # 400 loops offer 160,000.
-_POLLS, _LONGEST_PAUSE = 30, 1.0  # a watch has at least so many polls, at most so many seconds apart
+_POLLS, _LONGEST_PAUSE = (
+    30,
+    1.0,
+)  # a watch has at least so many polls, at most so many seconds apart
 _FIRST_LOOK, _BETWEEN_LOOKS = 6, 8  # polls
 _LAGS = 3  # polls by which a setpoint may trail, plus one
 _MISFIT = 0.25  # of the setpoint's deviation, for a copy on a scale that was expected
@@ -149,7 +152,9 @@ class _Judge:
             return None
         floor = _SINGLE_PRECISION * float(np.abs(sp).max())
         scales, offsets = np.array(self._expected_scales(slave)).T
-        misfits = np.array([_misfits(sp, a * ops + b) for a, b in zip(scales, offsets, strict=True)])
+        misfits = np.array(
+            [_misfits(sp, a * ops + b) for a, b in zip(scales, offsets, strict=True)]
+        )
         best = _clear_best(misfits.min(axis=0), max(_MISFIT * sp.std() * bool(moves), floor), floor)
         if best is not None and (moves or sp[-1]):  # 0 is the same on every scale
             scale = float(scales[misfits[:, best].argmin()])
@@ -158,7 +163,11 @@ class _Judge:
             return None
         slopes, misfit = _fits(sp, ops)
         best = _clear_best(misfit, _MISFIT_OF_ANY_SCALE * float(np.diff(sp).std()), floor)
-        return None if best is None else Pairing(masters[best], "movement", float(f"{slopes[best]:.4g}"))
+        return (
+            None
+            if best is None
+            else Pairing(masters[best], "movement", float(f"{slopes[best]:.4g}"))
+        )
 
     def _span(self, name: str) -> float | None:
         span = self._loops[name].controller.get("pv_span")

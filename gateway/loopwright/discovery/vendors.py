@@ -13,6 +13,7 @@ PV_RANGE = "pveurange"
 # An integral time in milliseconds is never below this. Judgement: 0.2 s is quicker than any
 # process loop, and one in seconds is seldom longer.
 _LEAST_MILLISECONDS = 200
+_LEAST_LAG = 10  # the same for a filter's time
 _NO_SMOOTHING_TIME = "its derivative is smoothed, by a filter whose time is not known: give it"
 _ACTION = re.compile(r"\b([PID]{1,3}) (?:action )?on (error|PV)", re.IGNORECASE)
 
@@ -63,8 +64,8 @@ def _iec_times(block: Members, integral: str, lag: str, scan: str) -> Described:
         found.keys |= {"integral_unit": "seconds", "derivative_unit": "seconds"}
         found.doubt("form", f"an integral time of {time:g} is too short for ms: taken as seconds")
         unit = 1.0
-    elif 0 < (block.number(scan) or 0) < 1:
-        found.doubt("form", "the cycle is below 1 ms, so the times may be in seconds")
+    elif 0 < (block.number(scan) or 0) < 1 or 0 < (block.number(lag) or 0) < _LEAST_LAG:
+        found.doubt("form", "the cycle or the filter is so short that the times may be in seconds")
     found.keys |= {"filter_time": _seconds(block, lag, unit), "scan": _seconds(block, scan, unit)}
     return found
 

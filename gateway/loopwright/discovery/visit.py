@@ -73,7 +73,9 @@ def connection_to(endpoint: str, options: Mapping[str, Any]) -> Connection:
             )
         return Connection(_NAMES["opcua"], "opcua", {"endpoint": endpoint, **options})
     plugin = scheme.removesuffix("s")
-    keys = _broker_address(endpoint) | {"tls": True} if scheme != plugin else _broker_address(endpoint)
+    keys = (
+        _broker_address(endpoint) | {"tls": True} if scheme != plugin else _broker_address(endpoint)
+    )
     keys |= options_for(plugin, options)
     if scheme != plugin and not keys["tls"]:
         raise InputError(f"--security: {scheme}:// is encrypted; give {plugin}:// to go without")
@@ -112,7 +114,9 @@ def visit(
     """What `work` makes of the server. Raises InputError."""
     settings, browsers = connection.settings(), entry_points(group=BROWSERS)
     if connection.plugin not in browsers.names:
-        raise InputError(f"the plugin {connection.plugin} cannot discover; install Loopwright again")
+        raise InputError(
+            f"the plugin {connection.plugin} cannot discover; install Loopwright again"
+        )
     for warning in settings.warnings():
         tell(f"warning: {warning}")
     context = Context(f"connections.{connection.name}", state_dir, checking=True)

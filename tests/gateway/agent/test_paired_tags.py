@@ -27,6 +27,7 @@ from tests.support.node_server import NodeServer, node_id
 from tests.support.quick_agent import NEW, ScriptedPool, scripted
 from tests.support.reloads import ask
 from tests.support.rig import running
+from tests.support.waiting import eventually
 
 SPANS = {"pv_span": 100, "op_span": 100}
 FB41 = {
