@@ -134,8 +134,8 @@ class MqttBrowser(Listener):
             return None
         except (UnreadableError, BadQualityError) as error:
             return Reading(address, None, now(), problem=str(error))
-        value = bool(value) if address in self._bits else _typed(value)
-        return Reading(address, value, now(), stamp, interval=heard.period)
+        value, period = bool(value) if address in self._bits else _typed(value), heard.period
+        return Reading(address, value, now(), stamp, retained=not period, interval=period)
 
     def _was_listened_to(self, address: str) -> bool:
         return any(topic_matches_sub(each, address.partition("#")[0]) for each in self._filters)

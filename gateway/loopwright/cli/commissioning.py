@@ -224,8 +224,9 @@ def _write(files: Files) -> None:
         raise InputError(f"{path} {cannot_write(error)}") from None
 
 
-def _counts(counts: Mapping[str, int]) -> str:
-    return "".join(f"; {count:,} {what}" for what, count in counts.items() if count)
+def _first_few(names: Sequence[str]) -> str:
+    rest = len(names) - _SHOWN
+    return ", ".join(names[:_SHOWN]) + f" and {rest:,} more" * (rest > 0)
 
 
 def _found(findings: Findings) -> str:
@@ -234,10 +235,8 @@ def _found(findings: Findings) -> str:
         "near miss(es)": len(findings.near_misses),
         "place(s) not looked into": len(findings.gaps),
     }
-    return (
-        f"Found {len(findings.loops):,} loop(s) among {findings.variables:,} variables"
-        f"{_counts(counts)}."
-    )
+    also = "".join(f"; {count:,} {what}" for what, count in counts.items() if count)
+    return f"Found {len(findings.loops):,} loop(s) among {findings.variables:,} variables{also}."
 
 
 def _summarise(tour: Tour, file: Path | None, list_file: Path | None) -> None:
@@ -248,8 +247,7 @@ def _summarise(tour: Tour, file: Path | None, list_file: Path | None) -> None:
         loops = [loop.keys for loop in tour.loops]
         areas = Counter(keys.get("area", "no area") for keys in loops)
         doubts = Counter(code for keys in loops for code in keys.get("unsettled", ()))
-        told = [f"{area} ({count:,})" for area, count in areas.most_common(_SHOWN)]
-        lines += [f"Areas: {', '.join(told)}{', ...' * (len(areas) > _SHOWN)}."]
+        lines += [f"Areas: {_first_few([f'{area} ({n:,})' for area, n in areas.most_common()])}."]
         lines += [f"Cascades: {sum('inner_loop' in keys for keys in loops):,}."]
         if doubts:
             told = [f"{code} ({count:,})" for code, count in doubts.most_common()]
@@ -268,9 +266,10 @@ def _report(merged: Merged, tour: Tour, path: Path, dry_run: bool) -> None:
     lines += [f"not looked into: {gap}" for gap in listed(tour.findings.gaps, _SHOWN)]
     lines += [
         f"connections.{tour.connection.name}: {loops['added']:,} added, {loops['changed']:,} "
-        f"changed, {loops['vanished']:,} vanished"
-        f"{_counts({'left out, as you deleted them': merged.deleted})}."
+        f"changed, {loops['vanished']:,} vanished."
     ]
+    if deleted := merged.deleted:
+        lines += [f"Left out, as you deleted them: {_first_few(deleted)}."]
     if dry_run:
         lines += ["Nothing was written."]
     elif loops["added"]:

@@ -101,8 +101,9 @@ def discover(
     )
     if merge:
         commissioning.refuse("with --merge; leave it out", {"--force": force or None})
-        if endpoint and "://" not in endpoint and not config:
-            endpoint, config = None, Path(endpoint)
+        if config is None and endpoint is not None and "://" not in endpoint:
+            config = Path(endpoint)
+            endpoint = None
         path = file if config is None else config
         if path is None or (config and file):
             raise InputError("--merge: name the configuration once, as in --merge plant.toml")

@@ -82,6 +82,8 @@ def gather_loops(file: ConfigFile, path: Path, note: Note) -> list[Loop]:
     refuse(problems)
     if not loops:
         raise InputError(f"{path}: no loop is enabled; remove enabled = false from one")
+    if off := [table.get("name") for _, table in tables if table.get("enabled") is False]:
+        note(f"{len(off):,} loop(s) are not enabled, such as {off[0]!r}")
     return loops
 
 

@@ -35,7 +35,7 @@ class Comparison:
     new: list[Found] = field(default_factory=list)
     names: dict[str, str] = field(default_factory=dict)
     remarks: list[Remark] = field(default_factory=list)
-    deleted: int = 0
+    deleted: list[str] = field(default_factory=list)
     """Loops that the user has taken out, and that stay out."""
 
 
@@ -95,36 +95,36 @@ def compare(tour: Tour, configured: Mapping[str, Keys], memo: Mapping[str, Keys]
     names, noted = matcher.match(tour.loops, configured), matcher.match(tour.loops, memo)
     as_slaves = matcher.match(tour.loops, configured, "inner_")
     gone = {name for name, keys in configured.items() if keys.get("tags.pv") in tour.missing}
-    gone -= set(names.values())
+    unmatched = configured.keys() - names.values()
+    gone &= unmatched
     # A loop whose tags have all moved, as to another namespace, still has its name on the server.
     by_servers_name = {memo.get(name, {}).get("name", name): name for name in sorted(gone)}
     for loop in tour.loops:
         ours = loop.keys["name"]
-        if ours not in names and ours not in noted and ours in by_servers_name:
+        if ours not in names and ours not in noted and by_servers_name.get(ours) in unmatched:
             names[ours] = by_servers_name[ours]
-            gone.remove(names[ours])
-        elif ours not in names and noted.get(ours) in configured.keys() - names.values():
+            noted[ours] = names[ours]
+        elif ours not in names and noted.get(ours) in unmatched:
             names[ours] = noted[ours]  # the user has pointed it at other tags
+        unmatched.discard(names.get(ours, ""))
     result.names = names
     for ours in noted.keys() & names.keys():
-        del result.memo[noted[ours]]
+        result.memo.pop(noted[ours], None)
     for loop in tour.loops:
         ours = loop.keys["name"]
         if ours in names:
             name = names[ours]
             listed_as = noted.get(ours, name)
-            before = (
-                memo.get(listed_as) if ours in noted or name in by_servers_name.values() else None
-            )
+            before = memo.get(listed_as) if ours in noted else None
             _compare_loop(result, matcher, loop, name, configured[name], before)
             if listed_as not in (name, configured[name].get("former_name")):
                 why = f"to keep the history that it has as {listed_as}, make that its former_name"
                 result.remarks.append(Remark("note", name, why))
         elif ours in noted:
-            result.deleted += 1
+            result.deleted.append(noted[ours])
         elif ours not in as_slaves:
             result.new.append(loop)
-    result.remarks += _losses(tour, configured, gone, result)
+    result.remarks += _losses(tour, configured, gone & unmatched, result)
     return result
 
 

@@ -121,6 +121,8 @@ def _found(name: str, draft: Draft, labels: Labels, sample_time: float | None) -
         keys["enabled"] = False
         loop.notes[:0] = [f"not enabled, as a tag is unusable now. {why}" for why in draft.faults]
     loop.notes += [f"{role} is {reading.address}" for role, reading in draft.unused_gains.items()]
+    if draft.tags["pv"].retained and sample_time is None:
+        loop.notes.append("pv was not heard twice; sample_time must not be below its period")
     return loop
 
 

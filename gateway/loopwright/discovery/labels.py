@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from loopwright.assessment.diagnose.duty import kind_of
 from loopwright.discovery.blocks import Block, Members, group
 from loopwright.discovery.browser import Browser, Variable
-from loopwright.discovery.naming import areas, folders_above, own_parts
+from loopwright.discovery.naming import areas, folder_name, folders_above, own_parts
 from loopwright.discovery.search import Findings
 from loopwright.domain.settings import Kind
 from loopwright.files.names import key, words
@@ -20,32 +20,16 @@ _DESCRIPTIONS = (
 )
 _AREAS = ("area", "areaname", "plantarea", "cfgarea")
 _UNIT_WORDS = ("engineeringunits", "engunits", "engunit", "eu", "eudesc", "units", "unit", "uom")
-_PV_UNITS = (
-    *(f"pv{word}" for word in _UNIT_WORDS),
-    "pvscaleunits",
-    "cfgpveu",
-    "cfgeu",
-    *_UNIT_WORDS,
-)
-_OP_UNITS = tuple(
-    f"{op}{word}" for op in ("op", "out", "cfgcv", "cv", "mv") for word in _UNIT_WORDS
-)
+_PV_UNITS = (*(f"pv{word}" for word in _UNIT_WORDS), "pvscaleunits", "cfgpveu", "cfgeu")
+_OP_UNITS = tuple(op + word for op in ("op", "out", "cfgcv", "cv", "mv") for word in _UNIT_WORDS)
 _SCALES = (
     *(("pveumin", "pveumax"), ("pveulo", "pveuhi"), ("pvscaleeu0", "pvscaleeu100"), ("sl", "sh")),
     *(("mins", "maxs"), ("normpvlow", "normpvhigh"), ("pvenglow", "pvenghigh")),
     *(("englow", "enghigh"), ("rangelow", "rangehigh"), ("pvrangelow", "pvrangehigh")),
 )
 _WIDTH = "pveurange"
-_VOCABULARY = frozenset(
-    {
-        *_DESCRIPTIONS,
-        *_AREAS,
-        *_PV_UNITS,
-        *_OP_UNITS,
-        _WIDTH,
-        *(n for each in _SCALES for n in each),
-    }
-)
+_VOCABULARY = frozenset((*_DESCRIPTIONS, *_AREAS, *_PV_UNITS, *_OP_UNITS, *_UNIT_WORDS, _WIDTH))
+_VOCABULARY = _VOCABULARY.union(*_SCALES)
 # Characters, as many as the configuration takes.
 _MAX_LABEL, _MAX_UNIT = 100, 20
 _MEMBERS_OWN_WORDS = re.compile(
@@ -118,6 +102,7 @@ async def read_labels(
 ) -> dict[str, Labels]:
     """Each loop's."""
     blocks = members_by_loop(findings, findings.survey.variables, _VOCABULARY)
+    _add_properties(findings, blocks)
     members = await read_members(browser, blocks)
     folders = {n: folders_above(findings.places[n].path, d.stem) for n, d in findings.loops.items()}
     by_folder = dict(zip(folders, areas(list(folders.values()), area_level), strict=True))
@@ -132,12 +117,25 @@ async def read_labels(
         labels[name] = Labels(
             _plain(_first_text(each, _DESCRIPTIONS) or told[name])[:_MAX_LABEL].strip(),
             _plain(stated.get(name) or by_folder[name])[:_MAX_LABEL].strip(),
-            units.get("pv_unit") or _unit(each, _PV_UNITS),
+            units.get("pv_unit") or _unit(each, (*_PV_UNITS, *_UNIT_WORDS)),
             units.get("op_unit") or _unit(each, _OP_UNITS),
             span,
             low,
         )
     return labels
+
+
+def _add_properties(findings: Findings, blocks: Mapping[str, Block]) -> None:
+    """What stands below a signal's tag is that signal's, whatever the block calls the tag."""
+    addresses = {variable.path: variable.address for variable in findings.survey.variables}
+    below = defaultdict(list)
+    for variable in findings.survey.variables:
+        below[addresses.get(variable.path[:-1])].append(variable)
+    for name, draft in findings.loops.items():
+        for role in ("pv", "op"):
+            for variable in below[draft.tags[role].address]:
+                if (member := role + key(variable.path[-1])) in _VOCABULARY:
+                    blocks[name].members.setdefault(member, [variable])
 
 
 def _stems(stem: str) -> list[str]:
@@ -161,7 +159,7 @@ async def _told_descriptions(
         name: [
             objects[path[:end]]
             for end in range(1, len(path) + 1)
-            if path[:end] in objects and path[end - 1].strip('" ') not in above[name]
+            if path[:end] in objects and folder_name(path[end - 1]) not in above[name]
         ]
         for name, (path, *_) in findings.places.items()
     }

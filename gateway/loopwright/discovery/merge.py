@@ -84,7 +84,7 @@ class Merged:
 
     files: Files
     remarks: list[Remark]
-    deleted: int
+    deleted: list[str]
 
 
 def refuse_twin(configured: Configured, tour: Tour) -> None:

@@ -104,8 +104,13 @@ def folders_above(path: Sequence[str], stem: str) -> list[str]:
     for level, part in enumerate(path):
         if match := name.search(part):
             inner = _SEPARATORS.split(part[: match.start()])[:-1]
-            return list(dict.fromkeys(each.strip('" ') for each in (*path[:level], *inner)))
+            return list(dict.fromkeys(map(folder_name, (*path[:level], *inner))))
     return own_parts(stem)[:-1]
+
+
+def folder_name(part: str) -> str:
+    """Without Siemens' quotes, and the word that Rockwell puts before a program's name."""
+    return part.strip('" ').removeprefix("Program:")
 
 
 def areas(folders: Sequence[Sequence[str]], level: int | None) -> list[str]:

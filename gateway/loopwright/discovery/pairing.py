@@ -31,6 +31,7 @@ _LAGS = 3  # polls by which a setpoint may trail, plus one
 _MISFIT = 0.25  # of the setpoint's deviation, for a copy on a scale that was expected
 _MISFIT_OF_ANY_SCALE = 0.05  # of the setpoint's steps
 _MOVES_FOR_ANY_SCALE = 8
+_UNSTEADY = 0.2  # the deviation of a setpoint's steps, over their size
 _MARGIN = 3.0  # by which the best master's misfit must be below the next one's
 _SINGLE_PRECISION = 4e-7
 _TYPED_DIGITS = 5  # a setpoint with more was computed
@@ -162,7 +163,11 @@ class _Judge:
         if best is not None and (moves or sp[-1]):  # 0 is the same on every scale
             scale = float(scales[misfits[:, best].argmin()])
             return Pairing(masters[best], scale, "movement" if moves > 1 else "value")
-        if moves < _MOVES_FOR_ANY_SCALE:
+        # On some scale, any steady ramp is a copy of any other.
+        if (
+            moves < _MOVES_FOR_ANY_SCALE
+            or np.diff(sp).std() < _UNSTEADY * np.abs(np.diff(sp)).mean()
+        ):
             return None
         slopes, misfit = _fits(sp, ops)
         best = _clear_best(misfit, _MISFIT_OF_ANY_SCALE * float(np.diff(sp).std()), floor)
@@ -206,8 +211,9 @@ def _fits(sp: Floats, ops: Floats) -> tuple[Floats, Floats]:
         # Medians, as some polls catch the output after a scan and the setpoint before it.
         with np.errstate(all="ignore"):
             ratios = np.diff(y) / np.diff(x)
-            moved = (row[np.isfinite(row)] for row in ratios)
-            slope = np.array([[np.median(row) if row.size else np.nan] for row in moved])
+            moved = np.isfinite(ratios)
+            ranked = np.sort(np.where(moved, ratios, np.nan))  # NaN goes last
+            slope = np.take_along_axis(ranked, moved.sum(axis=1, keepdims=True) // 2, axis=1)
             offset = np.median(y - slope * x, axis=1, keepdims=True)
             misfit = np.where(slope[:, 0] > 0, _misfits(sp, slope * ops + offset), math.inf)
         slopes, least = np.where(misfit < least, slope[:, 0], slopes), np.minimum(misfit, least)

@@ -1,11 +1,13 @@
 // A server with any address space, for browsing. The file that is its argument holds the options:
 // port, pki, limit (nodes a request), unstated (a limit on browsing that it does not publish),
-// password, and namespaces, which gives a tree for each URI.
+// password, namespaces, which gives a tree for each URI, and loops, as running_loops.js takes them.
 // In a tree, an object is a folder and anything else a variable's value. An object may also have
-// $value (it is a variable with members), $id, $status, $unit, $range, $labels and $links (node ids).
+// $value (it is a variable with members), $id, $status, $unit, $range, $labels, $description, and node
+// ids in $links (more members) and $wires (references outside the hierarchy).
 const fs = require("node:fs");
 const readline = require("node:readline");
 const ua = require("node-opcua");
+const runLoops = require("./running_loops.js");
 
 const options = JSON.parse(fs.readFileSync(process.argv[2], "utf8"));
 const answer = (value) => console.log(`ANSWER ${JSON.stringify(value ?? null)}`);
@@ -32,9 +34,11 @@ function addTree(namespace, parent, prefix, tree, links) {
       ? ua.coerceNodeId(`ns=${namespace.index};${node.$id}`)
       : new ua.NodeId(ua.NodeIdType.STRING, prefix + name, namespace.index);
     const browseName = new ua.QualifiedName({ name, namespaceIndex: namespace.index });
-    const place = { nodeId, browseName, [prefix ? "componentOf" : "organizedBy"]: parent };
+    const description = node.$description;
+    const place = { nodeId, browseName, description, [prefix ? "componentOf" : "organizedBy"]: parent };
     const added = "$value" in node ? addVariable(namespace, place, node) : namespace.addObject(place);
-    for (const target of node.$links ?? []) links.push([added, `ns=${namespace.index};${target}`]);
+    for (const target of node.$links ?? []) links.push([added, "Organizes", `ns=${namespace.index};${target}`]);
+    for (const target of node.$wires ?? []) links.push([added, "HasCause", `ns=${namespace.index};${target}`]);
     addTree(namespace, added, `${prefix}${name}.`, node, links);
   }
 }
@@ -59,7 +63,10 @@ async function main() {
   for (const [uri, tree] of Object.entries(options.namespaces)) {
     addTree(space.registerNamespace(uri), space.rootFolder.objects, "", tree, links);
   }
-  for (const [node, nodeId] of links) node.addReference({ referenceType: "Organizes", nodeId });
+  for (const [node, referenceType, nodeId] of links) node.addReference({ referenceType, nodeId });
+  const first = space.getNamespace(Object.keys(options.namespaces)[0]);
+  const find = (name) => space.findNode(new ua.NodeId(ua.NodeIdType.STRING, name, first.index));
+  if (options.loops) runLoops(options.loops, find);
   if (options.unstated) {
     server.engine.serverCapabilities.operationLimits.maxNodesPerBrowse = options.unstated;
     space.findNode("i=11710").readValue = () => new ua.DataValue({ statusCode: ua.StatusCodes.BadNotReadable });
@@ -72,6 +79,10 @@ async function main() {
   const requests = {
     // The services that were used since this was last asked.
     services: () => [...services].filter((name) => services.delete(name)),
+    // These three change the first namespace. They take tags' names, or trees by their folders'.
+    set: (values) => Object.entries(values).forEach(([name, value]) => find(name).setValueFromSource({ dataType: TYPES[typeof value], value })),
+    add: (trees) => Object.entries(trees).forEach(([name, tree]) => addTree(first, find(name), `${name}.`, tree, [])),
+    remove: (names) => names.forEach((name) => space.deleteNode(find(name))),
     trust: (path) => server.serverCertificateManager.trustCertificate(fs.readFileSync(path)),
   };
   for await (const line of readline.createInterface({ input: process.stdin })) {

@@ -1,6 +1,7 @@
 """A handover moves the running agent to a new configuration, restarting only what differs."""
 
 import asyncio
+import sqlite3
 from dataclasses import replace
 
 import structlog
@@ -239,7 +240,11 @@ class Handover:
                 "renamed loops start without their state", loops=[*self._renamed][:10], why=why
             )
         added = [name for name in self._renamed if name not in self._leaving]
-        records = await store.journal.records() if added else {}
+        try:
+            records = await store.journal.records() if added else {}
+        except sqlite3.Error as error:  # too late to refuse the reload
+            log.error("renamed loops start without their records", why=str(error))
+            records = {}
         for name in added:
             loops.append(new := self._parts.make_loop(self._config, self._coming[name], records))
             await new.start()
