@@ -22,7 +22,11 @@ _MEMBER_WORDS = 7  # the last words of a tag's name, in which a member's name is
 _VALUE_FIELDS = (("f", "cv"), ("cv",), ("cvs",), ("value",), ("val",))
 _AS_TEXT = "cvs"  # DeltaV's field for the name of a value
 # What IEC 61131 programs put before a name to show its type, as in rTv, xManual and i_rKp.
-_TYPE_PREFIX = re.compile(r"(?:[iqo]{1,2}_)?(lr|u?di|ui|st|[frbtxnie])(?=[A-Z][A-Za-z])")
+# Where a server has changed the case, only Beckhoff's names can be told from others, such as RSP.
+_TYPE_PREFIX = re.compile(
+    r"(?<![^\W_])(?:[iqo]{1,2}_)?(?:(lr|u?di|ui|st|[frbtxnie])(?=[A-Z][A-Za-z])"
+    r"|(?i:f(?=(?:setpointvalue|actualvalue|ctrl[a-z]+|kp|t[nvd])$)))"
+)
 LABEL_LISTS = ("enumstrings", "enumvalues")
 """The properties in which an OPC UA server names a variable's values."""
 # Folders that sort a block's members, as an S7-1500's server makes them.
@@ -58,12 +62,18 @@ def _without_type(name: str) -> str:
     return name[prefix.end() :] if (prefix := _TYPE_PREFIX.match(name)) else name
 
 
+def _last_prefix(name: str) -> re.Match[str] | None:
+    return next(reversed(list(_TYPE_PREFIX.finditer(name))), None)
+
+
 def _splits(path: Sequence[str], vocabulary: Collection[str]) -> Iterator[tuple[str, str, str]]:
     """Each way to split a tag's path into a stem, a known member and a value field, like `CV`."""
     parts = [p.strip('" ') for name in path for p in _SEPARATORS.split(name[-_MAX_NAME:])]
     if not (parts := [part for part in parts if part]):
         return
-    leaf = bare if names.key(bare := _without_type(parts[-1])) in vocabulary else parts[-1]
+    leaf = parts[-1]
+    if (prefix := _last_prefix(leaf)) and names.key(leaf[prefix.end() :]) in vocabulary:
+        leaf = leaf[: prefix.start()] + leaf[prefix.end() :]
     parts = [part for part in parts[:-1] if _without_type(part).casefold() not in _SECTIONS]
     parts.append(leaf)
     text = "/".join(parts)
@@ -138,9 +148,7 @@ class Members:
     def is_time(self, *keys: str) -> bool:
         """Whether a member's name marks it as of the type TIME, as `tTn` does."""
         tags = (tag for key in keys for tag in self.block.members.get(key, ()))
-        found = (
-            _TYPE_PREFIX.match(_SEPARATORS.split(tag.path[-1])[-1].strip('" ')) for tag in tags
-        )
+        found = (_last_prefix(tag.path[-1][-_MAX_NAME:]) for tag in tags)
         return any(prefix and prefix[1] == "t" for prefix in found)
 
     def span(self, high: str, low: str) -> float | None:

@@ -105,7 +105,7 @@ def _signals(sp: str, pv: str, op: str) -> dict[str, Names]:
 
 _BY_NAMES = "The form and units are guessed from the gains' names alone: compare with the manual."
 _WITH_MODE = (*ACTUAL_MODES, *ACTUAL_BITS, "mode")
-_BECKHOFF = (("setpointvalue",), ("actualvalue",), ("kp",), ("tn",))
+_BECKHOFF = (("setpointvalue",), ("actualvalue",))
 _PROPORTIONAL = "kp gain pgain proportional proportionalgain propgain kc p k"
 _BAND = "pb xp propband proportionalband"
 _INTEGRAL_TIME = "ti tn reset resettime integraltime"
@@ -232,7 +232,7 @@ FAMILIES = (
     Family(
         "beckhoff_basic_pid",
         "Beckhoff FB_BasicPID",
-        (*_BECKHOFF, ("ctrloutput",)),
+        (*_BECKHOFF, ("ctrloutput",), ("tn",)),
         _gains("kp", "tn", "tv"),
         {"preset": "beckhoff_basic_pid", "form": "standard"},
         "fTd is the filter's time. The block has no mode: map the one that your program has.",
@@ -263,6 +263,17 @@ FAMILIES = (
         **_only("manual reset"),
         own=vendors.codesys,
         reads=_names("cycle ymin ymax"),
+    ),
+    Family(
+        "schneider_pidff",
+        "Schneider PIDFF",
+        (("parakp",), ("parati",)),
+        _gains("parakp", "parati", "paratd"),
+        {"preset": "schneider_pidff"},
+        "The times are in milliseconds. Map MAN_AUTO as the mode, and give its auto_modes.",
+        _signals("sp", "pv", "out"),
+        own=vendors.pidff,
+        reads=_names("parakd paraovsatt parapvdev paramixpar"),
     ),
     Family(
         "k_gains",

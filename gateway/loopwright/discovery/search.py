@@ -16,7 +16,7 @@ from loopwright.plugin import Reading
 
 _SIGNALS = {"sp": "setpoint", "pv": "measurement", "op": "output"}
 _INPUT_OR_OUTPUT_BLOCK = re.compile(r"(?i)(?:^|/)A[IO]_?\d*$")
-_PREFIX = re.compile(r"[/_][A-Za-z]+$")
+_PREFIX = re.compile(r"(?i)[/_](?:val|inp|out|[a-z]?set)$")
 _QUALIFIER = re.compile(
     r"(?i)[/_ -]?(?:max|min|hi|lo|high|low|hh|ll|alarm|alm|limit|lim|sim|raw|last|prev|old|new"
     r"|default|init|scale|backup)s?$"

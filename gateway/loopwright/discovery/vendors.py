@@ -53,7 +53,12 @@ def _seconds(block: Members, name: str, unit: float) -> float | None:
     return time and float(f"{time * unit:.7g}")
 
 
-def _iec_times(block: Members, integral: str, lag: str, scan: str) -> Described:
+def _inverse(block: Members, name: str) -> float | None:
+    divisor = block.number(name)
+    return float(f"{1 / divisor:.7g}") if divisor else None
+
+
+def _iec_times(block: Members, integral: str, lag: str = "", scan: str = "") -> Described:
     """The units of times of the type TIME, which a gateway may have turned into seconds."""
     found, unit = Described(), 1e-3
     if (
@@ -103,9 +108,9 @@ def cont_c(block: Members) -> Described:
 def pidconl(block: Members) -> Described:
     """Siemens PCS 7 PIDConL."""
     spans = block.span("normpvhigh", "normpvlow"), block.span("normmvhigh", "normmvlow")
-    found, divisor = _in_percent(block, *spans), block.number("diffgain")
+    found = _in_percent(block, *spans)
     found.keys |= {
-        "filter_ratio": float(f"{1 / divisor:.7g}") if divisor else None,
+        "filter_ratio": _inverse(block, "diffgain"),
         "p_weight": block.number("propfacsp"),
         "d_weight": _by_bit(block, "difftofbk", 1, 0),
         "scan": block.number("sampletime"),
@@ -254,6 +259,21 @@ def ctrl_pid(block: Members) -> Described:
 def codesys(block: Members) -> Described:
     """CODESYS Util PID and PID_FIXCYCLE."""
     return Described({"scan": block.number("cycle"), "op_limits": block.limits("ymin", "ymax")})
+
+
+def pidff(block: Members) -> Described:
+    """Schneider PIDFF."""
+    found = _iec_times(block, "parati")
+    damping = block.number("paraovsatt")
+    found.keys |= {
+        "filter_ratio": _inverse(block, "parakd"),
+        "p_weight": None if damping is None else round(1 - damping, 7),
+        "d_weight": _by_bit(block, "parapvdev", 0, 1),
+    }
+    found.doubt("form", "mix_par is not shown, and must be 0", "paramixpar" not in block)
+    if block.number("paramixpar"):
+        found.unusable = "mix_par selects the parallel structure, which has no preset"
+    return found
 
 
 def by_names(block: Members) -> Described:

@@ -53,6 +53,10 @@ TOOLBOX = members(
 )
 CODESYS = members("SET_POINT ACTUAL Y Y_MANUAL KP=3 TN=12 TV=0.5 MANUAL=false RESET=false")
 OWN = members("rSetpoint rActualValue rOutput rKp=2 rTn=40 rTd=0.5 rTv=5 xManual=false")
+PIDFF = members(
+    "SP PV OUT PARA.kp=2 PARA.ti=40000 PARA.td=5000 PARA.kd=10 PARA.ovs_att=0.25 "
+    "PARA.pv_dev=false PARA.mix_par=false"
+)
 COMPACT = members(
     "Setpoint ScaledInput Output State=3 Retain.CtrlParams.Gain=2 Retain.CtrlParams.Ti=40 "
     "Retain.CtrlParams.Td=5 Retain.CtrlParams.TdFiltRatio=1.5"
@@ -124,6 +128,7 @@ async def found(block, changes="", without="", slave=False):
         (CODESYS, "", (3, 0.25, 1.5), {}, ""),
         (OWN, "", (2, 0.05, 10), {"filter_time": 0.5}, "form mode"),
         (members("SP PV OP rKp=2 tTi=40000"), "", (2, 0.05, 0), {}, "form mode"),
+        (PIDFF, "", (2, 0.05, 10), {"filter_ratio": 0.1, "p_weight": 0.75, "d_weight": 0}, "mode"),
         (COMPACT, "", (2, 0.05, 10), {"filter_ratio": 1.5}, ""),
     ],
 )
@@ -170,6 +175,7 @@ async def test_modes_that_are_sure(block, changes, automatic):
         (CENTUM, "MODE=1", "", False),
         (DELTAV, "MODE.ACTUAL=16", "", False),
         (TOOLBOX, "eMode=1", "", False),
+        (members("fSetpointValue fActualValue fOut fManSyncValue eMode=1"), "", "", False),
         (LOGIX, "", "MO", True),
         (PIDE, "", "CasRat", True),
         (FB41, "", "MAN_ON", None),
@@ -207,6 +213,18 @@ async def test_a_slave_is_normal_only_while_it_follows(block, following):
     for changes in ("", following):
         loop = await found(block, changes, slave=True)
         assert loop.automatic == bool(changes) == (await found(block, changes)).draft.follows
+
+
+@pytest.mark.parametrize("block", [PLANTPAX, FB41, PCS7, DELTAV, BASIC, CODESYS, PIDFF, OWN])
+async def test_flat_names_are_read_as_a_tree_is(block):
+    async def read(spelt):
+        tags = Tags("", **{spelt(name): value for name, value in block.items()})
+        [draft] = (await search(tags, [], 1000, print)).loops.values()
+        return draft.family, draft.controller, {r: each.value for r, each in draft.tags.items()}
+
+    tree = await read(lambda name: f"FIC1>{name.replace('.', '>')}")
+    assert await read(lambda name: f"FIC1_{name.replace('.', '_')}") == tree
+    assert block is OWN or await read(lambda name: f"FIC1.{name.upper()}") == tree
 
 
 def test_a_server_that_names_its_codes_is_believed(command, tmp_path):
