@@ -131,13 +131,13 @@ def has_tuning(loop, result):
     return np.allclose(result.gains, expected, rtol=1e-4, atol=1e-9)
 
 
-def commission(folder, loops, patience):
+def commission(folder, loops, patience, *options):
     """The figures, and for each check the loops that fail it."""
     tree, running = build(loops, KEPT)
     server, config = TreeServer(folder), folder / "plant.toml"
     try:
         server.start({"urn:plant": tree}, limit=1000, loops=running)
-        options = ("--security", "none", "--output", config, "--list", folder / "loops.csv")
+        options += ("--security", "none", "--output", config, "--list", folder / "loops.csv")
         figures = {"discover, s": timed("discover", server.endpoint, *options)}
         text = config.read_text()
         figures["Lines of the configuration"] = len(text.splitlines())

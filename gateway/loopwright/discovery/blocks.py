@@ -6,7 +6,7 @@ same stem, which is what is left of a name once a known member is taken off its 
 """
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from loopwright.discovery.browser import Variable
@@ -46,7 +46,7 @@ class Block:
     """Whether members keep their value in a field `CV`, as DeltaV's do."""
 
 
-def group(variables: Iterable[Variable], vocabulary: Collection[str]) -> list[Block]:
+def group(variables: Iterable[Variable], vocabulary: Container[str]) -> list[Block]:
     """The candidate blocks. A tag joins each that its name allows, so most are no controllers."""
     blocks: dict[tuple[str, str], Block] = {}
     for variable in variables:
@@ -66,7 +66,7 @@ def _last_prefix(name: str) -> re.Match[str] | None:
     return next(reversed(list(_TYPE_PREFIX.finditer(name))), None)
 
 
-def _splits(path: Sequence[str], vocabulary: Collection[str]) -> Iterator[tuple[str, str, str]]:
+def _splits(path: Sequence[str], vocabulary: Container[str]) -> Iterator[tuple[str, str, str]]:
     """Each way to split a tag's path into a stem, a known member and a value field, like `CV`."""
     parts = [p.strip('" ') for name in path for p in _SEPARATORS.split(name[-_MAX_NAME:])]
     if not (parts := [part for part in parts if part]):

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
 
 from loopwright.assessment.diagnose.duty import kind_of
@@ -74,7 +74,7 @@ class Labels:
 
 
 def members_by_loop(
-    findings: Findings, nodes: Iterable[Variable], vocabulary: frozenset[str]
+    findings: Findings, nodes: Iterable[Variable], vocabulary: Container[str]
 ) -> dict[str, Block]:
     """Each loop's members of these names: its block's first, and then those of its module."""
     blocks = {
@@ -109,7 +109,7 @@ async def read_labels(
     stated = {name: _first_text(each, _AREAS) for name, each in members.items()}
     if area_level or (len(set(stated.values()) - {""}) < 2 and any(by_folder.values())):
         stated = {}  # one name for all is a block's default
-    told = await _told_descriptions(browser, findings, folders)
+    told = await _told_descriptions(browser, findings)
     labels = {}
     for name, each in members.items():
         units = findings.loops[name].units
@@ -149,20 +149,22 @@ def _stems(stem: str) -> list[str]:
     return stems
 
 
-async def _told_descriptions(
-    browser: Browser, findings: Findings, above: Mapping[str, Sequence[str]]
-) -> dict[str, str]:
-    """The description that the server attaches to a loop's module, its block or its measurement."""
-    objects = {folder.path: folder.address for folder in findings.survey.folders}
-    objects |= {variable.path: variable.address for variable in findings.survey.variables}
-    candidates = {
-        name: [
-            objects[path[:end]]
-            for end in range(1, len(path) + 1)
-            if path[:end] in objects and folder_name(path[end - 1]) not in above[name]
-        ]
-        for name, (path, *_) in findings.places.items()
+def own_nodes(findings: Findings) -> dict[str, list[str]]:
+    """The addresses on the way from each loop's module down to its measurement."""
+    nodes = {
+        node.path: node.address for node in (*findings.survey.folders, *findings.survey.variables)
     }
+    found = {}
+    for name, (path, *_) in findings.places.items():
+        above = folders_above(path, findings.loops[name].stem)
+        ends = (end for end, part in enumerate(path, 1) if folder_name(part) not in above)
+        found[name] = [nodes[path[:end]] for end in ends if path[:end] in nodes]
+    return found
+
+
+async def _told_descriptions(browser: Browser, findings: Findings) -> dict[str, str]:
+    """The description that the server attaches to a loop's module, its block or its measurement."""
+    candidates = own_nodes(findings)
     texts = await browser.descriptions(sorted({at for each in candidates.values() for at in each}))
     found = {name: [texts[at] for at in each if at in texts] for name, each in candidates.items()}
     # What most blocks of a kind say is the description of their type.

@@ -1,7 +1,7 @@
 """Finds the cascades that a server shows by its blocks' links.
 
-A link is a tag that two blocks share, a reference between their tags, or a member that holds the
-other block's name.
+A link is a tag that two blocks share, a reference between them or their tags, or a member that
+holds the other block's name.
 """
 
 import re
@@ -11,7 +11,7 @@ from itertools import product
 
 from loopwright.discovery.blocks import Members
 from loopwright.discovery.browser import Browser
-from loopwright.discovery.labels import members_by_loop, read_members
+from loopwright.discovery.labels import members_by_loop, own_nodes, read_members
 from loopwright.discovery.naming import own_parts
 from loopwright.discovery.search import Findings
 from loopwright.files.names import key
@@ -20,67 +20,83 @@ Pair = tuple[str, str]
 """The names of a master and of its slave."""
 
 
-def _joined(*choices: str) -> tuple[str, ...]:
-    """Each name that takes one word of each choice, where `-` stands for none."""
-    names = product(*(choice.split() for choice in choices))
-    return tuple("".join(parts).replace("-", "") for parts in names)
-
-
 # The members at a slave's end of a link and at a master's. The back-calculation runs the other way.
-_SLAVES_END = "casin cascadein cas cascade spcascade cassp spcas rsp remotesp spext csv set sp sv"
-_SLAVES_END += " setpoint bkcalout"
-_MASTERS_END = "out op cv cveu mv output lmn bkcalin"
-_LINK_WORDS = "- source src ref reference link conn connection from to dest destination target path"
-_LOOP_WORDS = "- loop tag name id block controller"
-_TO_MASTER = (
-    *_joined(_SLAVES_END, _LINK_WORDS),
-    *_joined("- cas cascade", "master primary outer", _LOOP_WORDS),
+_SLAVES_END = (
+    *("casin", "cascadein", "spcascade", "cassp", "spcas", "rsp", "remotesp", "spext"),
+    *("csv", "set", "sp", "sv", "setpoint", "bkcalout"),
 )
-_TO_SLAVE = (
-    *_joined(_MASTERS_END, _LINK_WORDS),
-    *_joined("- cas cascade", "slave secondary inner", _LOOP_WORDS),
+_MASTERS_END = ("out", "op", "cv", "cveu", "mv", "output", "lmn", "bkcalin")
+_WORDS = (
+    "cas|casc|cascade|in|bkcal|remote|ext|cfg|master|primary|outer|upstream|slave|secondary|inner"
+    "|downstream|partner|source|src|ref|reference|link|linked|conn|connection|connected|wire|from"
+    "|to|dest|destination|target|path|loop|tag|name|id|block|module|controller"
 )
-_VOCABULARY = frozenset({*_TO_MASTER, *_TO_SLAVE})
-_MAX_LINK = 1000  # characters, as many as an address may have
+# IN alone is the measurement, which in valve position control is another loop's output too.
+_MEMBER = re.compile(f"(?!in(?!ner))(?:{'|'.join((*_SLAVES_END, *_MASTERS_END))}|{_WORDS}){{1,5}}")
+_NAMES_THE_SLAVE = re.compile(
+    r"(?:cfg)?(?:out(?!er)|op|cv|mv|lmn|bkcalin|casc?(?:ade)?(?:out(?!er)|to|dest|target))"
+    r"|.*(?:slave|secondary|inner|downstream)"
+)
+_NAMES_THE_MASTER = re.compile(
+    f"(?:cfg)?(?:{'|'.join(_SLAVES_END)})|.*(?:master|primary|outer|upstream|source|src|from)"
+)
+_CUT_AT = 100  # characters of a tag's text; what was cut may end in another loop's name
+
+
+class _Vocabulary:
+    """Integrators name their links freely, so any few of the usual words make a member."""
+
+    def __contains__(self, member: object) -> bool:
+        return bool(_MEMBER.fullmatch(str(member)))
 
 
 async def linked_pairs(browser: Browser, findings: Findings) -> set[Pair]:
-    """The pairs that the links show."""
+    """The pairs that the links show. One that does not say which loop leads is given both ways."""
     survey = findings.survey
-    blocks = members_by_loop(findings, [*survey.variables, *survey.folders], _VOCABULARY)
+    blocks = members_by_loop(findings, [*survey.variables, *survey.folders], _Vocabulary())
     inputs: dict[str, set[str]] = defaultdict(set)
     outputs: dict[str, set[str]] = defaultdict(set)
     for name, draft in findings.loops.items():
         for ends, role, members in ((inputs, "sp", _SLAVES_END), (outputs, "op", _MASTERS_END)):
-            tags = (
-                tag for member in members.split() for tag in blocks[name].members.get(member, ())
-            )
+            tags = (tag for member in members for tag in blocks[name].members.get(member, ()))
             for address in (draft.tags[role].address, *(tag.address for tag in tags)):
                 ends[address].add(name)
-    wires = {(address, address) for address in inputs}
-    for address, targets in (await browser.links(sorted({*inputs, *outputs}))).items():
-        wires.update((address, target) for target in targets)
+    objects: dict[str, set[str]] = defaultdict(set)
+    for name, addresses in own_nodes(findings).items():
+        for address in addresses:
+            objects[address].add(name)
+    linked = await browser.links(sorted({*inputs, *outputs, *objects}))
+    references = {(address, target) for address, targets in linked.items() for target in targets}
     by_path = {node.path: node.address for node in (*survey.folders, *survey.variables)}
-    wires.update((by_path.get(path[:-1], ""), address) for path, address in by_path.items())
-    pairs = {
-        pair
-        for wire in wires
-        for source, sink in (wire, wire[::-1])
-        if source in outputs and sink in inputs
-        if len(outputs[source]) == 1  # and not a module's own member, which its blocks share
-        for pair in product(outputs[source], inputs[sink])
-    }
+    shared = {(address, address) for address in inputs}
+    shared.update((by_path.get(path[:-1], ""), address) for path, address in by_path.items())
+    pairs = {*_wired(references | shared, outputs, inputs), *_wired(references, objects, objects)}
     pairs.update(_named_pairs(findings, await read_members(browser, blocks)))
     return {(master, slave) for master, slave in pairs if master != slave}
+
+
+def _wired(
+    wires: set[tuple[str, str]], masters: Mapping[str, set[str]], slaves: Mapping[str, set[str]]
+) -> Iterator[Pair]:
+    for wire in wires:
+        for source, sink in (wire, wire[::-1]):
+            # A node of several loops is their module's, or their area's.
+            if len(masters.get(source, ())) == len(slaves.get(sink, ())) == 1:
+                yield from product(masters[source], slaves[sink])
 
 
 def _named_pairs(findings: Findings, members: Mapping[str, Members]) -> Iterator[Pair]:
     loops = _Directory(findings)
     for name, each in members.items():
         for member in each.block.members:
-            text, upward = each.text(member), member in _TO_MASTER
-            if text and (other := loops.named_by(text, name, upward)):
-                yield (other, name) if upward else (name, other)
+            if not (text := each.text(member)):
+                continue
+            downward = bool(_NAMES_THE_SLAVE.match(member))
+            if not downward and (master := loops.named_by(text, name, upward=True)):
+                yield master, name
+            may_lead = downward or not _NAMES_THE_MASTER.match(member)
+            if may_lead and (slave := loops.named_by(text, name, upward=False)):
+                yield name, slave
 
 
 class _Directory:
@@ -98,12 +114,13 @@ class _Directory:
 
     def named_by(self, text: str, asker: str, upward: bool) -> str | None:
         """None unless it is one loop, and not its measurement, which a ratio station follows."""
-        role, text = "op" if upward else "sp", text[:_MAX_LINK].strip()
+        if len(text) >= _CUT_AT:
+            return None
+        role, text = "op" if upward else "sp", text.strip()
         if found := self._by_address.get((role, text.rpartition(";")[2])):
             return found
         parts = _parts(text.rpartition("=")[2])
-        ends = (_MASTERS_END if upward else _SLAVES_END).split()
-        for end in ends:  # as in a flat name, FIC101_OUT
+        for end in _MASTERS_END if upward else _SLAVES_END:  # as in a flat name, FIC101_OUT
             if parts[-1].endswith(end) and parts[-1].removesuffix(end) in self._by_part:
                 parts[-1:] = parts[-1].removesuffix(end), end
         if {"pv", "sp" if upward else "out"}.intersection(parts):
@@ -113,10 +130,10 @@ class _Directory:
         beside = (n for n in self._by_part[self._modules[asker]] if self._parts[n][-1] == parts[0])
         ranks = {
             name: [len({*self._parts[name]} & {*each}) for each in (parts, self._parts[asker])]
-            for name in (named or set(beside)) - {asker}
+            for name in named or set(beside)
         }
         best = [name for name, rank in ranks.items() if rank == max(ranks.values())]
-        return best[0] if len(best) == 1 else None
+        return best[0] if len(best) == 1 and best != [asker] else None
 
 
 def _parts(text: str) -> list[str]:

@@ -9,7 +9,7 @@ from loopwright.config.loop_list import decimal_mark, is_ambiguous
 from loopwright.discovery.inventory import Found, Keys
 from loopwright.discovery.list_text import NOTES, fits_a_row, new_list
 from loopwright.discovery.memo import Memo, Visited, memo_path
-from loopwright.discovery.patterns import PLACEHOLDER, Template, factor
+from loopwright.discovery.patterns import PLACEHOLDER, Template, factor, make_of
 from loopwright.discovery.proposal import connection_table, leftovers
 from loopwright.discovery.toml_text import comment, pair, spelt, wrapped
 from loopwright.discovery.tour import Tour
@@ -84,11 +84,11 @@ def template_tables(
 ) -> Iterator[str]:
     """The lines of the templates. One with a parent has only what differs."""
     for name, template in templates.items():
-        yield from ("", f"[templates.{name}]  # {template.family.label}")
+        yield from ("", f"[templates.{name}]  # {', as a '.join(template.make)}")
         keys = template.keys
         if template.parent is None:
-            users = (x for x in loops if x.draft.family.template == template.family.template)
-            yield from wrapped(template.family.settle and f"SETTLE: {template.family.settle}")
+            users = (x for x in loops if make_of(x) == template.make)
+            yield from wrapped(template.settle and f"SETTLE: {template.settle}")
             yield from _mode_codes(users)
             yield pair("connection", connection)
         else:

@@ -15,7 +15,7 @@ _BLOCK = re.compile(
     r"|control(?:ler)?|loop|regler)(?:db)?\d{0,2}(?:db)?"
 )
 _AFFIXES = re.compile(r"^(?:(?i:i?db|fb|pide?)[_ ]|fb(?=[A-Z]))|(?:[_ ](?i:i?db|pid[ae]?))+$")
-_INSTRUMENT_TAG = re.compile(r"(?<![A-Za-z])[A-Z]{1,4}C[A-Z]?[-_ ]?\d")
+_INSTRUMENT_TAG = re.compile(r"(?<![A-Za-z])[A-Z][DFQ]?[IR]{0,2}C[ASV]{0,2}[-_ ]?\d")
 # Folders that a server or a driver makes, which say nothing about the plant.
 _CONTAINER = re.compile(
     r"objects|da|data|opc(?:ua|da)?|modules|(?:control)?(?:strategies|loops|modules)|loops?|pids?"
@@ -127,7 +127,7 @@ def _area(folders: Sequence[str], shared: set[str]) -> str:
     dividing = [folder for folder in places if folder not in shared]
     called = [folder for folder in places if _AREA_WORDS.intersection(words(folder))]
     equipment = [folder for folder in folders if _is_equipment(folder) and folder not in shared]
-    return next(iter(called or dividing or places[-1:] or equipment[-1:]), "")
+    return next(iter(called or dividing or equipment[-1:] or places[-1:]), "")
 
 
 def _is_equipment(folder: str) -> bool:

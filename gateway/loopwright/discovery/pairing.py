@@ -57,8 +57,10 @@ class _Record:
         self.sp = self.pv = self.op = np.zeros((len(loops), 0))
 
     async def poll(self, browser: Browser) -> None:
-        # A loop's tags go side by side, so that a request's values belong together.
-        readings = await browser.read([at for loop in zip(*self._tags, strict=True) for at in loop])
+        # The setpoints that move go next to the outputs, to be read at nearly the same instant.
+        sp, pv, op = self._tags
+        moving = [at for name, at in zip(self.rows, sp, strict=True) if self.moves(name)]
+        readings = await browser.read(list(dict.fromkeys([*moving, *op, *sp, *pv])))
         numbers = {address: number_in(reading) for address, reading in readings.items()}
         self.sp, self.pv, self.op = (
             np.column_stack([past, np.array([numbers.get(at) for at in tags], dtype=float)])
@@ -107,9 +109,11 @@ class _Judge:
     ) -> None:
         self._loops, self._labels, self._record = loops, labels, record
         self._linked: dict[str, list[str]] = {}
+        self._partners: dict[str, list[str]] = {}  # linked, but either may be the master
         for master, slave in sorted(links):
             if master in loops and slave in loops:
-                self._linked.setdefault(slave, []).append(master)
+                kind = self._partners if (slave, master) in links else self._linked
+                kind.setdefault(slave, []).append(master)
 
     def awaits_more(self) -> bool:
         """Whether a setpoint that moves, or should, is still unexplained."""
@@ -140,19 +144,30 @@ class _Judge:
             if seen is None and len(masters) == 1:
                 return Pairing(masters[0], self._likely_scale(masters[0], slave), None, True)
             return seen and replace(seen, is_linked=True)
+        partners = self._partners.get(slave, [])
+        if seen := self._by_data(slave, self._candidates(slave)):
+            return replace(seen, is_linked=seen.master in partners)
+        if self._loops[slave].follows and len(partners) == 1:
+            return Pairing(partners[0], self._likely_scale(partners[0], slave), None, True)
+        return None
+
+    def _candidates(self, slave: str) -> list[str]:
+        """The loops that the data could show to be its master."""
         sp, follows = self._record.sp[self._record.rows[slave], -1], self._loops[slave].follows
         is_computed = float(f"{sp:.{_TYPED_DIGITS}g}") != float(f"{sp:.7g}")
         if not (self._record.moves(slave) or follows or (is_computed and follows is None)):
-            return None
+            return []
         others = [name for name in self._loops if name != slave]
         if not (self._record.moves(slave) or is_computed):  # round numbers recur
             others = [n for n in others if self._labels[n].area == self._labels[slave].area]
-        return self._by_data(slave, others)
+        return others
 
     def _by_data(self, slave: str, masters: Sequence[str]) -> Pairing | None:
+        if not masters:
+            return None
         record, moves = self._record, self._record.moves(slave)
         sp, ops = record.sp[record.rows[slave]], record.op[[record.rows[name] for name in masters]]
-        if not (masters and np.isfinite(sp).all()):
+        if not np.isfinite(sp).all():
             return None
         floor = _SINGLE_PRECISION * float(np.abs(sp).max())
         scales, offsets = np.array(self._expected_scales(slave)).T

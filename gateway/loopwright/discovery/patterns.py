@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from itertools import count
 
 from loopwright.config.templates import OWN_TEXT, escaped
-from loopwright.discovery.families import Family
 from loopwright.discovery.inventory import Found, Keys
 from loopwright.discovery.naming import own_parts
 
@@ -20,15 +19,23 @@ _SEPARATORS = './\\:_-# "'
 _ALWAYS_IN_THE_ROW = ("controller.pv_span", "controller.op_span")
 
 _Pattern = tuple[tuple[str, str], ...]
+Make = tuple[str, ...]
+"""A kind of block in words. Loops without usable gains keep their vendors' modes, so stay apart."""
 
 
 @dataclass(frozen=True)
 class Template:
     """`keys` are in full, with those that it has from its `parent`."""
 
-    family: Family
+    make: Make
+    settle: str
     keys: Keys
     parent: str | None = None
+
+
+def make_of(loop: Found) -> Make:
+    """The make of its block."""
+    return tuple(dict.fromkeys((loop.draft.label, loop.draft.family.label)))
 
 
 def factor(
@@ -36,26 +43,27 @@ def factor(
 ) -> tuple[dict[str, Template], list[Keys]]:
     """The templates that these loops need beside the `known` ones, and a row for each loop.
 
-    A family's first template is the parent of its others, so that one edit there serves them all.
+    A make's first template is the parent of its others, so that one edit there serves them all.
     """
     split = [_split(loop) for loop in loops]
-    kinds = [(x.draft.family.template, each) for x, (_, each) in zip(loops, split, strict=True)]
+    kinds = [(make_of(x), each) for x, (_, each) in zip(loops, split, strict=True)]
     usual = {kind for kind, _ in Counter(kinds).most_common(_MAX_PATTERNS)}
     names: dict[int, str] = {}
-    groups: dict[tuple[str, _Pattern], list[int]] = {}
-    for place, (loop, (family, pattern)) in enumerate(zip(loops, kinds, strict=True)):
+    groups: dict[tuple[Make, _Pattern], list[int]] = {}
+    for place, (loop, (make, pattern)) in enumerate(zip(loops, kinds, strict=True)):
         if name := _fitting(known, loop, pattern):
             names[place] = name
         else:
-            groups.setdefault((family, pattern * ((family, pattern) in usual)), []).append(place)
+            groups.setdefault((make, pattern * ((make, pattern) in usual)), []).append(place)
     templates: dict[str, Template] = {}
-    parents: dict[str, str] = {}
-    for (family, pattern), places in sorted(groups.items(), key=lambda group: -len(group[1])):
-        numbered = (family if n == 1 else f"{family}_{n}" for n in count(1))
+    parents: dict[Make, str] = {}
+    for (make, pattern), places in sorted(groups.items(), key=lambda group: -len(group[1])):
+        family = loops[places[0]].draft.family
+        numbered = (family.template + f"_{n}" * (n > 1) for n in count(1))
         name = next(each for each in numbered if each not in taken and each not in templates)
         keys = dict(pattern) | _shared([loops[place].keys for place in places])
-        templates[name] = Template(loops[places[0]].draft.family, keys, parents.get(family))
-        parents.setdefault(family, name)
+        templates[name] = Template(make, family.settle, keys, parents.get(make))
+        parents.setdefault(make, name)
         names |= dict.fromkeys(places, name)
     in_full = {**known, **{name: template.keys for name, template in templates.items()}}
     return templates, [

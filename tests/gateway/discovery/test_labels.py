@@ -13,7 +13,7 @@ class Tree:
 
     def __init__(self, blocks, values=(), told=()):
         signals = {f"{b}{end}": 1.0 for b in blocks.split() for end in (">SP", ">PV", ">OP")}
-        self.values, self.told = signals | dict(values), dict(told)
+        self.values, self.told, self.wires = signals | dict(values), dict(told), {}
 
     async def survey(self, *_):
         paths = [tuple(name.split(">")) for name in self.values]
@@ -27,8 +27,8 @@ class Tree:
     async def descriptions(self, addresses):
         return {address: self.told[address] for address in addresses if address in self.told}
 
-    async def links(self, _):
-        return {}
+    async def links(self, addresses):
+        return {address: self.wires[address] for address in addresses if address in self.wires}
 
 
 async def stock(tree, **wishes):
@@ -49,6 +49,7 @@ async def stock(tree, **wishes):
         ("PLC1>PID_1 PLC1>PID_2 PLC2>Oven>PID", "PLC1:PID_1 PLC1:PID_2 PLC2:Oven"),
         ("A>Loops>FIC1>PID1 B>Loops>FIC1>PID1", "A:A.FIC1 B:B.FIC1"),
         ("Plant>Boiler>TIC1>PID1 Plant>Boiler>TIC1>PID2", "Boiler:TIC1.PID1 Boiler:TIC1.PID2"),
+        ("Site>FCC1>Feed Site>FCC1>Air Site>HDS>Fuel", "FCC1:Air FCC1:Feed HDS:Fuel"),
         ("FIC1", "None:FIC1"),
     ],
 )
@@ -98,6 +99,10 @@ async def test_the_kind_sets_the_timing():
         ("A>FIC1>PID1>CAS_IN", "ns=2;s=A.TIC1.PID1.OUT", True),
         ("A>TIC1>PID1>OUT_DEST", "FIC1.PID1.CAS_IN", True),
         ("A>TIC1>PID1>BKCAL_IN>SRC", "FIC1/PID1/BKCAL_OUT", True),
+        ("A>TIC1>Cfg_InnerLoopName", "FIC1", True),
+        ("A>FIC1>PID1>IN>SOURCE", "TIC1/PID1/OUT", False),
+        ("A>TIC1>Source", "TIC1", False),
+        ("A>FIC1>CascadePartner", "TIC1", False),
         ("A>FIC1>PID1>SP_Source", "TIC1/PID1/PV", False),
         ("A>FIC1>PID1>SP_Source", "TIC10/PID1/OUT", False),
         ("A>FIC1>PID1>SP_Source", "Operator", False),
@@ -107,6 +112,13 @@ async def test_a_member_may_name_the_other_block(member, text, paired):
     loops = await stock(Tree("A>TIC1>PID1 A>FIC1>PID1 B>TIC1>PID1", {member: text}))
     pairs = {name: keys["inner_loop"] for name, keys in loops.items() if "inner_loop" in keys}
     assert pairs == ({"A.TIC1": "FIC1"} if paired else {})
+
+
+async def test_the_mode_tells_which_of_two_linked_blocks_leads():
+    tree = Tree("A>TIC1 A>FIC1", {"A>FIC1>MODE": "CAS", "A>FIC1>SP": 7.0})
+    tree.wires = {"A>FIC1": ["A>TIC1"]}
+    loops = await stock(tree)
+    assert (loops["TIC1"]["inner_loop"], "inner_loop" in loops["FIC1"]) == ("FIC1", False)
 
 
 async def test_a_link_within_a_module_and_a_master_of_two_slaves():
