@@ -15,7 +15,7 @@ from loopwright.domain.controller import plain_mode
 
 _SIGNALS = ("pv", "op", "sp")
 _READ_FROM_THE_BLOCK = ("tags.", "controller.", "pv_unit", "op_unit")
-_LABELS = ("description", "area")
+_BY_PLACE = ("name", "area")
 _MAX_TOLD = 200  # characters of a value
 
 
@@ -140,7 +140,7 @@ def _compare_loop(
             return list(map(plain_mode, one)) == list(map(plain_mode, other))
         return one == other
 
-    now = dict(loop.keys)
+    now = loop.noted
     result.memo[name] = before or now
     if loop.draft.faults:  # what else it shows may be incomplete
         if own.get("enabled") is not False:
@@ -148,30 +148,38 @@ def _compare_loop(
         return
     if own.get("enabled") is False and before and before.get("enabled") is False:
         result.remarks.append(Remark("changed", name, "its tags are usable now; you may enable it"))
-    if before and before.get("name") != now["name"] != name:
-        why = f"the server now calls it {now['name']}; to follow, rename it and set former_name"
-        result.remarks.append(Remark("changed", name, why))
-    slave = result.names.get(now.get("inner_loop", ""))
     is_news = not (before and before.get("inner_loop") == now.get("inner_loop"))
     if "inner_loop" in now and is_news and not own.keys() & {"inner_loop", "tags.inner_pv"}:
-        why = f"it is the master of {slave or now['inner_loop']}; to join them, set inner_loop"
+        slave = result.names.get(now["inner_loop"], now["inner_loop"])
         scale = f", and inner_scale to {spelt(now['inner_scale'])}" if "inner_scale" in now else ""
-        result.remarks.append(Remark("changed", name, why + scale))
-    # Without a memo, a key that the configuration lacks may have been left out on purpose.
-    keys = {**before, **now} if before else [key for key in now if key in own]
-    for key in keys:
-        was, mine, theirs = before and before.get(key), own.get(key), now.get(key)
-        if not (key.startswith(_READ_FROM_THE_BLOCK) or (before and key in _LABELS)):
-            continue
-        if same(key, mine, theirs) or (before and same(key, was, theirs)):
-            continue
-        if key == "tags.op" and "tags.inner_pv" in own:
-            continue
-        why = f"{key} is {_told(theirs)} on the server, and {_told(mine)} here"
+        why = f"it is the master of {slave}; to join them, set inner_loop{scale}"
         result.remarks.append(Remark("changed", name, why))
-        if before and same(key, mine, was):  # so it is told again, until the user has acted
-            now = {k: v for k, v in (now | {key: was}).items() if v is not None}
-    result.memo[name] = now
+    kept = (before or {}) | {key: now[key] for key in now if key in ("inner_loop", "place")}
+    for key in _compared_keys(now, own, before):
+        was, mine, theirs = (before or {}).get(key), own.get(key), now.get(key)
+        if not (same(key, mine, theirs) or (before and same(key, was, theirs))):
+            why = f"{key} is {_told(theirs)} on the server, and {_told(mine)} here"
+            result.remarks.append(Remark("changed", name, why))
+            if before and same(key, mine, was):  # the memo stays, so that it is told again
+                kept["place"] = before.get("place") if key in _BY_PLACE else kept["place"]
+                continue
+        kept[key] = theirs
+    noted = kept | {"enabled": None} if before else now
+    result.memo[name] = {key: value for key, value in noted.items() if value is not None}
+
+
+def _compared_keys(now: Keys, own: Keys, before: Keys | None) -> list[str]:
+    if before is None:  # a key that the configuration lacks may have been left out on purpose
+        keys = [key for key in now if key in own and key.startswith(_READ_FROM_THE_BLOCK)]
+    else:
+        keys = [
+            key for key in before | now if key.startswith((*_READ_FROM_THE_BLOCK, "description"))
+        ]
+        # Other loops and other roots bear on these too. A root may cut off a place's beginning.
+        short, long = sorted((f"/{before.get('place')}", f"/{now['place']}"), key=len)
+        keys += () if long.endswith(short) else _BY_PLACE
+    # A master that was joined by hand has its slave's output.
+    return [key for key in keys if key != "tags.op" or "tags.inner_pv" not in own]
 
 
 def _losses(

@@ -57,6 +57,11 @@ class Found:
     keys: Keys
     notes: list[str] = field(default_factory=list)
 
+    @property
+    def noted(self) -> Keys:
+        """Its keys and its place, for the memo."""
+        return self.keys | {"place": self.draft.stem}
+
     def doubt(self, code: Doubt, note: str) -> None:
         """Mark it as unsettled."""
         self.keys["unsettled"] = list(dict.fromkeys([*self.keys.get("unsettled", ()), code]))

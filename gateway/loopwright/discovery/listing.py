@@ -44,7 +44,7 @@ def short_configuration(
         area_level=tour.wishes.area_level,
         sample_time=tour.wishes.sample_time,
         templates={name: template.keys for name, template in templates.items()},
-        loops={loop.keys["name"]: loop.keys for loop in tour.loops},
+        loops={loop.keys["name"]: loop.noted for loop in tour.loops},
     )
     return {
         list_file: new_list(listed, "," if decimal == "comma" else ".").encode(ENCODING),

@@ -1,7 +1,9 @@
 """Merges a discovery into a configuration. It only adds: no line of the user's is changed."""
 
+import os
 import tempfile
 import tomllib
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
@@ -13,7 +15,7 @@ from loopwright.config.loop_list import Sheet, column_key, decimal_mark, read_sh
 from loopwright.config.loops import gather_loops, written_loops
 from loopwright.config.schema import ConfigFile, ListSettings
 from loopwright.config.templates import Templates
-from loopwright.discovery.comparison import Remark, compare, shared_loops
+from loopwright.discovery.comparison import Comparison, Remark, compare, shared_loops
 from loopwright.discovery.inventory import Found, Keys
 from loopwright.discovery.list_text import NOTES, extended, new_list
 from loopwright.discovery.listing import (
@@ -54,6 +56,8 @@ class Configured:
             written, problems = written_loops(self.file, path, _ignore)
             refuse(problems)
             self.tables = [table for _, table in written]
+        if any(table.get("enabled") is not False for table in self.tables):
+            gather_loops(self.file, path, _ignore)
 
     def connections(self) -> list[Connection]:
         """All of them, whether or not their plugins can discover."""
@@ -62,7 +66,7 @@ class Configured:
                 name,
                 str(table.get("plugin")),
                 {key: value for key, value in table.items() if key != "plugin"},
-                self.path.absolute().parent,
+                self.path,
             )
             for name, table in self.file.connections.items()
         ]
@@ -75,7 +79,7 @@ class Configured:
     def addresses(self, connection: str) -> set[str]:
         """The tags that those read."""
         keys = (pair for loop in self.loops(connection).values() for pair in loop.items())
-        return {str(address) for key, address in keys if key.startswith("tags.")}
+        return {address for key, address in keys if key.startswith("tags.")}
 
 
 @dataclass(frozen=True)
@@ -106,7 +110,7 @@ def merge(
     path, name = configured.path, tour.connection.name
     before = configured.memo.connections.get(name, Visited())
     result = compare(tour, configured.loops(name), before.loops)
-    new = _named(configured, result.new, result.names)
+    new = _in_users_words(configured, tour, result)
     known = {
         key: keys for key, keys in before.templates.items() if key in configured.file.templates
     }
@@ -132,7 +136,7 @@ def merge(
         files = grown | files if all(map(Path.exists, files)) else files | grown
     if new:
         require_loadable(files, path)
-    added = {loop.keys["name"]: old.keys for loop, old in zip(new, result.new, strict=True)}
+    added = {loop.keys["name"]: old.noted for loop, old in zip(new, result.new, strict=True)}
     visited = Visited(
         roots=_roots(before, tour.roots),
         area_level=tour.wishes.area_level,
@@ -172,7 +176,7 @@ def require_loadable(files: Files, config: Path) -> None:
             try:
                 gather_loops(file.model_copy(update={"loop_lists": lists}), config, _ignore)
             except InputError as error:
-                raise InputError(str(error).replace(f"{Path(folder, '_')}"[:-1], "")) from None
+                raise InputError(str(error).replace(folder + os.sep, "")) from None
     except InputError as error:
         raise InputError(f"nothing was written, as the result would not load:\n{error}") from None
 
@@ -182,22 +186,26 @@ def _dotted(table: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
         if isinstance(value, dict):
             yield from _dotted(value, f"{prefix}{key}.")
         else:
-            yield prefix + key, value
+            yield prefix + key, str(value) if prefix == "tags." else value
 
 
-def _named(configured: Configured, new: Sequence[Found], known: Mapping[str, str]) -> list[Found]:
-    """The new loops under names that are free, and with their slaves' names as configured."""
+def _in_users_words(configured: Configured, tour: Tour, result: Comparison) -> list[Found]:
+    """The new loops under names that are free, with slaves and areas as the user calls them."""
     taken = {str(t[key]) for t in configured.tables for key in ("name", "former_name") if key in t}
-    wanted = [loop.keys["name"] for loop in new]
-    names = {
-        **known,
-        **dict(zip(wanted, [*numbered([*taken, *wanted])][len(taken) :], strict=True)),
-    }
-    joined = {str(t.get("name")) for t in configured.tables if "inner_pv" in t.get("tags", ())}
+    wanted = [loop.keys["name"] for loop in result.new]
+    free = list(numbered([*taken, *wanted]))[len(taken) :]
+    names = result.names | dict(zip(wanted, free, strict=True))
+    known, areas = configured.loops(tour.connection.name), defaultdict(set)
+    for loop in tour.loops:
+        if name := result.names.get(loop.keys["name"]):
+            areas[loop.keys.get("area")].add(known[name].get("area"))
     loops = []
-    for loop in new:
+    for loop in result.new:
         keys = loop.keys | {"name": names[loop.keys["name"]]}
-        if (slave := names.get(keys.get("inner_loop", ""))) and slave not in joined:
+        if len(called := areas[keys.get("area")]) == 1 and all(called):
+            [keys["area"]] = called
+        slave = names.get(keys.get("inner_loop", ""))
+        if slave and "tags.inner_pv" not in known.get(slave, ()):
             keys["inner_loop"] = slave
         else:
             keys = {key: value for key, value in keys.items() if not key.startswith("inner_")}
@@ -252,7 +260,7 @@ def _appended(content: bytes, lines: Sequence[str]) -> bytes:
 
 
 def _roots(before: Visited, now: Sequence[str]) -> list[str]:
-    """All that have been visited. None stands for the whole server."""
+    """All that have been visited. No root at all stands for the whole server."""
     return list(dict.fromkeys([*before.roots, *now])) if before.roots or not before.loops else []
 
 

@@ -9,6 +9,7 @@ from loopwright.discovery.inventory import Found, Wishes, take_stock
 from loopwright.discovery.search import Findings, search
 from loopwright.discovery.visit import Connection
 from loopwright.errors import InputError
+from loopwright.plugin import Source
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,16 @@ async def make_tour(
             browser, findings, wishes, lambda t: progress(f"Watching for cascades: {t:.0f} s")
         )
     unseen = set(known).difference(tag.address for tag in findings.survey.variables)
-    missing = set(await browser.missing(sorted(unseen))) if unseen else set()
+    source = connection.source
+    senseless = {address for address in unseen if not _is_address(source, address)}
+    missing = senseless.union(await browser.missing(sorted(unseen - senseless)))
     connection = replace(connection, keys={**connection.keys, **findings.survey.settings})
     return Tour(connection, roots, wishes or Wishes(), findings, loops, missing)
+
+
+def _is_address(source: type[Source], address: str) -> bool:
+    try:
+        source.identify(address)
+    except ValueError:
+        return False
+    return True

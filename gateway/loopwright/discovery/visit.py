@@ -17,7 +17,7 @@ from pydantic import ValidationError
 from loopwright.config.load import PLUGIN_GROUPS
 from loopwright.discovery.browser import Browser, SecurityModeError, UntrustedError
 from loopwright.errors import InputError
-from loopwright.files.validation import remedies_by_key
+from loopwright.files.validation import remedies_by_key, validated
 from loopwright.plugin import Context, LinkError, Settings, Source
 from loopwright.runtime.reconnect import OPEN_DEADLINE, describe
 
@@ -40,12 +40,12 @@ To go without, on a server that allows it, give --security none."""
 
 @dataclass(frozen=True)
 class Connection:
-    """A table under `[connections]`. Its relative paths start at `folder`."""
+    """A table under `[connections]`. It stands in `file`, or else comes from the options."""
 
     name: str
     plugin: str
     keys: Mapping[str, object]
-    folder: Path = Path()
+    file: Path | None = None
 
     @property
     def source(self) -> type[Source]:
@@ -59,10 +59,12 @@ class Connection:
         return f"{self.plugin} {replace(self, keys=address).settings().peer()}"
 
     def settings(self) -> Settings:
-        """Raises InputError, which names the options."""
+        """Raises InputError, which names the keys or the options."""
         model = self.source.settings_model
+        if self.file is not None:
+            return validated(model, self.keys, self.file, ("connections", self.name))
         try:
-            return model.model_validate(self.keys, context={"folder": self.folder})
+            return model.model_validate(self.keys)
         except ValidationError as error:
             remedies = remedies_by_key(error, model)
             raise InputError("\n".join(_as_option(k) + r for k, r in remedies.items())) from None

@@ -33,7 +33,7 @@ def server(tmp_path_factory):
     server = TreeServer(tmp_path_factory.mktemp("server"))
     try:
         server.units = map("U{}".format, itertools.count())
-        yield server.start({"urn:plant": tree | {f"U{n}": unit(f"U{n}") for n in range(8)}})
+        yield server.start({"urn:plant": tree | {f"U{n}": unit(f"U{n}") for n in range(9)}})
     finally:
         server.stop()
 
@@ -58,7 +58,7 @@ def loops_of(config):
 
 
 def rows_of(path):
-    return list(csv.DictReader(io.StringIO(path.read_text("utf-8-sig"))))
+    return list(csv.DictReader(io.StringIO(path.read_text("utf-8-sig")), restval=""))
 
 
 def save_in_german(path, rows):
@@ -111,7 +111,7 @@ def test_a_unit_takes_one_template_and_a_row_a_loop(site, command):
 def test_a_merge_only_adds(site, server):
     rows = [row | {"unsettled": ""} for row in rows_of(site.list) if row["name"] != "PIC-3"]
     rows[0] |= {"description": "Brennstoff, süd", "sample_time": "0.5", "controller.pv_span": "35"}
-    rows[2] |= {"name": "Drum", "former_name": "LIC-4"}
+    rows[2] |= {"name": "Drum", "former_name": "LIC-4", "area": "Gas plant"}
     rows = [row | {"write_back": "FALSE" * bool(row["inner_loop"])} for row in rows]
     save_in_german(site.list, rows)
     site.config.write_text(site.config.read_text() + "threshold = 0.5\nwrite_back = true # mine")
@@ -132,6 +132,7 @@ def test_a_merge_only_adds(site, server):
     assert site.config.read_text().startswith(before[1])
     assert before[0].decode("cp1252").split("\r\n", 2)[2] in site.list.read_bytes().decode()
     assert (loops["FIC-5"].threshold, loops["FIC-5"].write_back) == (0.5, False)
+    assert loops["FIC-5"].area == "Gas plant"
     assert loops["PIC-6"].controller.pv_span == 1.125
     assert site.merge() == []
 
@@ -159,6 +160,19 @@ def test_changes_are_told_until_they_are_taken_over(site, server):
     save_in_german(site.list, rows)
     [(kind, text)] = site.merge()
     assert (kind, "as TIC-1, make that its former_name" in text) == ("note", True)
+
+
+def test_a_block_that_is_renamed_under_the_same_node_ids_is_the_same_loop(site, server):
+    block = {name: {"$value": 1, "$id": f"i={n}"} for n, name in enumerate(SIGNALS, 900)}
+    server.ask(add={f"{site.root}.Gas": {"FIC-7": block}})
+    assert [kind for kind, _ in site.merge()] == ["added"]
+    server.ask(remove=[f"{site.root}.Gas.FIC-7"])
+    server.ask(add={f"{site.root}.Gas": {"FIC-8": block}})
+    told = [["changed", 'FIC-7: name is "FIC-8" on the server, and "FIC-7" here']]
+    assert site.merge() == site.merge() == told
+    renamed = {"FIC-7": {"name": "FIC-8", "former_name": "FIC-7"}}
+    save_in_german(site.list, [row | renamed.get(row["name"], {}) for row in rows_of(site.list)])
+    assert site.merge() == []
 
 
 def test_a_part_of_the_server_leaves_the_other_loops_alone(site, server):
