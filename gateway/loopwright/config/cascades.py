@@ -86,6 +86,8 @@ def _with_master(slave: Table, master: object) -> Table:
 
 def _joined(master: Table, slave: Table) -> Table:
     theirs = _part(slave, "tags")
+    if slave.get("connection") != master.get("connection"):
+        raise ValueError("the slave is on another connection; leave this out, to assess each alone")
     if "inner_pv" in theirs or not {"pv", "op"} <= theirs.keys():
         raise ValueError("the slave needs tags.pv and tags.op, and no tags.inner_pv; mend it")
     tags = {f"inner_{r}": at for r, at in theirs.items() if f"inner_{r}" in Tags.model_fields}

@@ -22,10 +22,8 @@ from loopwright_models.arrays import Floats
 
 # All are engineering judgements. They trade pairs that are missed against pairs by chance, of which
 # 400 loops offer 160,000.
-_POLLS, _LONGEST_PAUSE = (
-    30,
-    1.0,
-)  # a watch has at least so many polls, at most so many seconds apart
+_POLLS = 30  # in a whole watch, at the least
+_LONGEST_PAUSE = 1.0  # seconds between polls
 _FIRST_LOOK, _BETWEEN_LOOKS = 6, 8  # polls
 _LAGS = 3  # polls by which a setpoint may trail, plus one
 _MISFIT = 0.25  # of the setpoint's deviation, for a copy on a scale that was expected
@@ -53,6 +51,7 @@ class _Record:
 
     def __init__(self, loops: Mapping[str, Draft]) -> None:
         self.rows = {name: row for row, name in enumerate(loops)}
+        self._not_following = {name for name, draft in loops.items() if draft.follows is False}
         self._tags = [[d.tags[role].address for d in loops.values()] for role in ("sp", "pv", "op")]
         self.sp = self.pv = self.op = np.zeros((len(loops), 0))
 
@@ -70,7 +69,8 @@ class _Record:
     def moves(self, name: str) -> int:
         """How often its setpoint changed, unless that only tracked its measurement."""
         sp, pv = self.sp[self.rows[name]], self.pv[self.rows[name]]
-        return 0 if np.array_equal(sp, pv) else int(np.sum(np.abs(np.diff(sp)) > 0))
+        tracks = name in self._not_following and np.array_equal(sp, pv)
+        return 0 if tracks else int(np.sum(np.abs(np.diff(sp)) > 0))
 
 
 async def pair_cascades(
@@ -100,6 +100,8 @@ async def pair_cascades(
 
 
 class _Judge:
+    """Weighs the links and the record so far."""
+
     def __init__(
         self,
         loops: Mapping[str, Draft],
@@ -179,18 +181,13 @@ class _Judge:
             scale = float(scales[misfits[:, best].argmin()])
             return Pairing(masters[best], scale, "movement" if moves > 1 else "value")
         # On some scale, any steady ramp is a copy of any other.
-        if (
-            moves < _MOVES_FOR_ANY_SCALE
-            or np.diff(sp).std() < _UNSTEADY * np.abs(np.diff(sp)).mean()
-        ):
+        steps = np.diff(sp)
+        if moves < _MOVES_FOR_ANY_SCALE or steps.std() < _UNSTEADY * np.abs(steps).mean():
             return None
         slopes, misfit = _fits(sp, ops)
-        best = _clear_best(misfit, _MISFIT_OF_ANY_SCALE * float(np.diff(sp).std()), floor)
-        return (
-            None
-            if best is None
-            else Pairing(masters[best], float(f"{slopes[best]:.4g}"), "movement")
-        )
+        if (best := _clear_best(misfit, _MISFIT_OF_ANY_SCALE * float(steps.std()), floor)) is None:
+            return None
+        return Pairing(masters[best], float(f"{slopes[best]:.4g}"), "movement")
 
     def _span(self, name: str) -> float | None:
         span = self._loops[name].controller.get("pv_span")

@@ -73,6 +73,7 @@ def test_a_loop_that_is_not_enabled_is_left_out_and_frees_its_master(tmp_path):
         ("name,inner_loop\nT,T", "no other loop has this name"),
         ("name,inner_loop\nT,F\nF,T", "each of the two names the other"),
         ("name,inner_loop,write_back,unsettled\nT,F,yes\nF,,,mode", "row 2.*while a doubt stands"),
+        ("name,inner_loop,connection\nT,F,\nF,,plc", "the slave is on another connection"),
         ("name,enabled\nT,no", "no loop is enabled"),
         ("name,former_name\nT,F\nF,", "row 2, column 'former_name': loop 'F' has this name"),
         ("name,former_name\nT,X\nF,X", "row 3, column 'former_name': loop 'T'"),
