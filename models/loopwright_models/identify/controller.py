@@ -36,6 +36,10 @@ _CLEAN = 1e-4  # and one that needs no search for outliers
 # Which law it accepts. Judgement: stricter figures give no gains for a coarse record, and looser
 # ones give wrong gains for a controller that is not a PID. So are the tolerances in the functions.
 _WORTH_A_TERM = 0.7  # a richer law must leave no more than this of what a plainer one leaves
+# The same for a filter that outlasts the leaky sums, or is added to a law that leaves next to
+# nothing. It would fit any drift, such as the integral of the error between samples.
+_WORTH_A_DOUBTFUL_FILTER = 0.25
+_NEXT_TO_NOTHING = 1e-3
 _UNEXPLAINED = 0.08  # the most that a law may leave, as a share of the output's movement
 _MAX_ERROR = 0.1  # the relative standard error of its main gain
 _MIN_MOVES = 30
@@ -186,7 +190,9 @@ def _recover(
             tried = [attempt(lag, pole) for pole in _FIRST_POLES]
             if min(each.unexplained for each in tried) <= _HELPS * least:
                 tried += [attempt(lag, pole) for pole in _OTHER_POLES]
-            yield min(tried, key=lambda each: each.unexplained)
+            telling, slowest = _WORTH_A_DOUBTFUL_FILTER * least, LEAK * (least > _NEXT_TO_NOTHING)
+            tried = [each for each in tried if each.pole <= slowest or each.unexplained < telling]
+            yield min(tried, key=lambda each: each.unexplained, default=plain)
 
     for law in itertools.chain.from_iterable(map(laws, lags if records else ())):
         if law.unexplained < _WORTH_A_TERM * best.unexplained:
