@@ -121,7 +121,7 @@ class MqttBrowser(Listener):
                 self._bits.add(f"{topic}#{'.'.join(steps)}" if steps else topic)
         own = (settings.value_field, settings.timestamp_field, settings.quality_field)
         for name, part in document.items() if isinstance(document, dict) else ():
-            if name and name not in own:
+            if name and name.isprintable() and name not in own:
                 yield from self._fields(topic, part, (*steps, name))
 
     def _reading(self, address: str) -> Reading | None:

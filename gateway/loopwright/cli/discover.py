@@ -22,7 +22,7 @@ def discover(
         ),
     ] = None,
     config: Annotated[
-        Path | None, typer.Argument(metavar="[CONFIG]", help="With --merge, in place of --output.")
+        Path | None, typer.Argument(metavar="CONFIG", help="With --merge, in place of --output.")
     ] = None,
     file: Annotated[
         Path | None, _option("FILE", "Write here, and not to stdout.", "--output", "-o")

@@ -2,6 +2,7 @@
 
 import json
 import threading
+from contextlib import contextmanager
 
 import pytest
 
@@ -24,6 +25,21 @@ def loops_of(files):
 def retain(client, messages):
     texts = ((t, m if isinstance(m, str) else json.dumps(m)) for t, m in messages.items())
     client.send(texts, retain=True)
+
+
+@contextmanager
+def repeating(send):
+    def repeat():
+        while not done.wait(0.05):
+            send()
+
+    done = threading.Event()
+    (thread := threading.Thread(target=repeat)).start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
 
 
 def test_topics_and_fields_become_loops_and_later_ones_are_merged(broker, tidy, command, files):
@@ -85,18 +101,8 @@ def test_a_node_that_is_heard_is_asked_once_for_its_births(broker, tidy, command
         f"sparkplug://127.0.0.1:{broker.port}",
     )
     node.be_born()
-    done = threading.Event()
-
-    def report():
-        while not done.wait(0.05):
-            node.set("Count", 2, "Bakery")
-
-    (reporting := threading.Thread(target=report)).start()
-    try:
+    with repeating(lambda: node.set("Count", 2, "Bakery")):
         assert not command("discover", url, *LISTEN, *files).error
-    finally:
-        done.set()
-        reporting.join()
     assert (node.asked, node.commands) == (1, [])
     oven, flow = loops_of(files).values()
     assert (oven.name, oven.area, oven.description) == ("TIC-1", "Bakery", "Oven")
@@ -111,3 +117,13 @@ def test_a_node_that_is_heard_is_asked_once_for_its_births(broker, tidy, command
     drafted = command("discover", url, *roots, "--listen", 0.5, "--timeout", 0.2).out
     assert 'name = "TIC-1"' in drafted
     assert "Plant/Silent: it does not answer" in drafted
+
+
+def test_live_messages_show_partial_updates_and_a_period(broker, tidy, command, files):
+    client = tidy(Subscriber(broker.port, "none"))
+    retain(client, {"FIC1": {"sp": 5}, "FIC2": {"sp": 1, "pv": 1, "op": 1}})
+    with repeating(lambda: client.send([("FIC1", '{"pv": 4, "op": 30}')])):
+        assert not command("discover", f"mqtt://127.0.0.1:{broker.port}", *LISTEN, *files).error
+    assert load_config(files[1]).connections["broker"].settings.partial_updates
+    rows = files[3].read_text().splitlines()[1:]
+    assert ["pv was not heard twice" in row for row in rows] == [False, True]
