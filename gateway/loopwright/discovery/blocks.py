@@ -6,8 +6,7 @@ same stem, which is what is left of a name once a known member is taken off its 
 """
 
 import re
-from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from loopwright.discovery.browser import Variable
@@ -20,14 +19,21 @@ _SEPARATORS = re.compile(r"[./\\:]+")
 _EDGES = " _-#%/"
 _MAX_NAME = 300
 _MEMBER_WORDS = 7  # the last words of a tag's name, in which a member's name is looked for
-_VALUE_FIELDS = (("f", "cv"), ("cv",), ("value",), ("val",))
+_VALUE_FIELDS = (("f", "cv"), ("cv",), ("cvs",), ("value",), ("val",))
+_AS_TEXT = "cvs"  # DeltaV's field for the name of a value
+# What IEC 61131 programs put before a name to show its type, as in rTv, xManual and i_rKp.
+# Where a server has changed the case, only Beckhoff's names can be told from others, such as RSP.
+_TYPE_PREFIX = re.compile(
+    r"(?<![^\W_])(?:[iqo]{1,2}_)?(?:(lr|u?di|ui|st|[frbtxnie])(?=[A-Z][A-Za-z])"
+    r"|(?i:f(?=(?:setpointvalue|actualvalue|ctrl[a-z]+|kp|t[nvd])$)))"
+)
+LABEL_LISTS = ("enumstrings", "enumvalues")
+"""The properties in which an OPC UA server names a variable's values."""
 # Folders that sort a block's members, as an S7-1500's server makes them.
 _SECTIONS = frozenset(
     {"inputs", "outputs", "inouts", "static", "parameters", "parameterset", "params", "tuning"}
 )
 _LOOP_NUMBER = re.compile(r"(?i)(?:[a-z]{1,3}c[-_ ]?)?\d+[a-z]?")
-_GENERIC_NAME = re.compile(r"(?i)pid[ae]?\d?|ctrl|controller|loop|[\W\d_]*")
-_LONGEST_LOOP_NAME = 90
 
 
 @dataclass
@@ -40,24 +46,36 @@ class Block:
     """Whether members keep their value in a field `CV`, as DeltaV's do."""
 
 
-def group(variables: Iterable[Variable], vocabulary: Collection[str]) -> list[Block]:
+def group(variables: Iterable[Variable], vocabulary: Container[str]) -> list[Block]:
     """The candidate blocks. A tag joins each that its name allows, so most are no controllers."""
     blocks: dict[tuple[str, str], Block] = {}
     for variable in variables:
         for stem, member, value_field in _splits(variable.path, vocabulary):
             block = blocks.setdefault((variable.namespace, stem), Block(stem))
             tags = block.members.setdefault(member, [])
-            tags.insert(0 if value_field else len(tags), variable)
+            tags.insert(len(tags) if value_field in ("", _AS_TEXT) else 0, variable)
             block.has_value_fields |= value_field == "cv" and member == "pv"
     return list(blocks.values())
 
 
-def _splits(path: Sequence[str], vocabulary: Collection[str]) -> Iterator[tuple[str, str, str]]:
+def _without_type(name: str) -> str:
+    return name[prefix.end() :] if (prefix := _TYPE_PREFIX.match(name)) else name
+
+
+def _last_prefix(name: str) -> re.Match[str] | None:
+    return next(reversed(list(_TYPE_PREFIX.finditer(name))), None)
+
+
+def _splits(path: Sequence[str], vocabulary: Container[str]) -> Iterator[tuple[str, str, str]]:
     """Each way to split a tag's path into a stem, a known member and a value field, like `CV`."""
     parts = [p.strip('" ') for name in path for p in _SEPARATORS.split(name[-_MAX_NAME:])]
     if not (parts := [part for part in parts if part]):
         return
-    parts = [part for part in parts[:-1] if part.casefold() not in _SECTIONS] + parts[-1:]
+    leaf = parts[-1]
+    if (prefix := _last_prefix(leaf)) and names.key(leaf[prefix.end() :]) in vocabulary:
+        leaf = leaf[: prefix.start()] + leaf[prefix.end() :]
+    parts = [part for part in parts[:-1] if _without_type(part).casefold() not in _SECTIONS]
+    parts.append(leaf)
     text = "/".join(parts)
     offset = len(text) - len("/".join(parts[-4:]))
     words = names.word_starts(text[offset:])[-_MEMBER_WORDS:]
@@ -72,48 +90,6 @@ def _splits(path: Sequence[str], vocabulary: Collection[str]) -> Iterator[tuple[
     member, _, number = parts[-1].replace("-", "_").partition("_")
     if member.casefold() in vocabulary and _LOOP_NUMBER.fullmatch(number):
         yield "/".join([*parts[:-1], parts[-1][len(member) + 1 :]]), member.casefold(), ""
-
-
-def loop_names(stems: Sequence[str]) -> list[str]:
-    """For each stem, as little of its end as tells it from the others."""
-    split = [_distinct_parts(stem) for stem in stems]
-    lengths = [_least_length(parts) for parts in split]
-    while True:
-        found = [_name(parts[-length:]) for parts, length in zip(split, lengths, strict=True)]
-        counts = Counter(found)
-        longer = [
-            length + (counts[name] > 1 and length < len(parts))
-            for name, length, parts in zip(found, lengths, split, strict=True)
-        ]
-        if longer == lengths:
-            return list(_numbered(found))
-        lengths = longer
-
-
-def _distinct_parts(stem: str) -> list[str]:
-    parts = stem.split("/")
-    return [part for n, part in enumerate(parts) if not n or part != parts[n - 1]]
-
-
-def _least_length(parts: list[str]) -> int:
-    """How many parts a name needs at least: `PID1` says nothing without its module."""
-    return 2 if _GENERIC_NAME.fullmatch(parts[-1]) else 1
-
-
-def _name(parts: list[str]) -> str:
-    name = "".join(c if c.isprintable() else " " for c in ".".join(parts))
-    return " ".join(name[-_LONGEST_LOOP_NAME:].split()) or "loop"
-
-
-def _numbered(found: list[str]) -> Iterator[str]:
-    taken, seen = set(found), Counter[str]()
-    for name in found:
-        seen[name] += 1
-        if seen[name] > 1:
-            while f"{name} ({seen[name]})" in taken:
-                seen[name] += 1
-            taken.add(name := f"{name} ({seen[name]})")
-        yield name
 
 
 class Members:
@@ -155,6 +131,25 @@ class Members:
     def text(self, *keys: str) -> str:
         """The value of the first that holds text."""
         return next((r.value for r in self.all(*keys) if isinstance(r.value, str)), "")
+
+    def labels(self, key: str) -> dict[int, str]:
+        """The names that the server lists for a member's values, in lower case."""
+        lines = self.text(*(key + each for each in LABEL_LISTS)).casefold().splitlines()
+        found = (re.fullmatch(r"(-?\d{1,18})=(.*)", line) for line in lines)
+        return {int(match[1]): match[2].strip() for match in found if match}
+
+    def label(self, key: str) -> str:
+        """The name of a member's present value, in lower case; empty if it is only a number."""
+        values = [plain_mode(reading.value) for reading in self.all(key)]
+        labels: dict[object, str] = dict(self.labels(key).items())
+        named = (value if isinstance(value, str) else labels.get(value) for value in values)
+        return next(filter(None, named), "")
+
+    def is_time(self, *keys: str) -> bool:
+        """Whether a member's name marks it as of the type TIME, as `tTn` does."""
+        tags = (tag for key in keys for tag in self.block.members.get(key, ()))
+        found = (_last_prefix(tag.path[-1][-_MAX_NAME:]) for tag in tags)
+        return any(prefix and prefix[1] == "t" for prefix in found)
 
     def span(self, high: str, low: str) -> float | None:
         """The width of a scale."""
