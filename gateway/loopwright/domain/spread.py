@@ -97,7 +97,8 @@ class Spread(BaseModel):
         if self.answer == "unclear":
             return f"The data do not show where it starts{why}."
         where = listed(names, joint=" or") if names[1:] else f"{names[0]} or outside these loops"
-        return f"It starts in {where}." + (signs and f" What points to {names[0]} is that {signs}.")
+        signs = signs and f" What points to {names[0]} is that {signs}."
+        return f"It probably starts in {where}.{signs}"
 
 
 @dataclass(frozen=True)

@@ -49,11 +49,17 @@ def _matters(group: list[Seen]) -> bool:
 def _concluded(cases: list[Case]) -> tuple[Answer, list[Case], list[str]]:
     """The answer, the loops that stay under suspicion, and the reasons."""
     best = cases[0]
-    if best.odds <= _POSSIBLE:
+    # A want of signs clears nobody.
+    suspects = [
+        case
+        for case in cases
+        if case.odds > best.odds - _CLEAR_LEAD
+        and (case.odds > _POSSIBLE or not case.reasons(against=True))
+    ]
+    if not suspects:
         first = min(cases, key=lambda c: ("follows" in c.signs, c.signs.get("driven", 0.0)))
         return "outside", [], first.reasons(against=True)
-    floor = max(best.odds - _CLEAR_LEAD, _POSSIBLE)
-    suspects = [case for case in cases if case.odds > floor]
+    best = suspects[0]
     if len(suspects) > _MOST_SUSPECTS:
         return "unclear", suspects, ["unseen"] * any("unseen" in c.signs for c in suspects)
     named = len(suspects) == 1 and best.odds >= _NAMED and "unseen" not in best.signs

@@ -194,3 +194,9 @@ def test_the_benchmark_scores_a_unit_and_a_large_group_has_one_source():
 def test_an_oscillating_setpoint_does_not_hide_a_slaves_own_oscillation():
     slave, master = (each.result.symptoms for each in shaken("slave")[1][:2])
     assert slave.oscillation_period == pytest.approx(master.oscillation_period, rel=0.1)
+
+
+def test_a_record_too_short_for_any_sign_clears_nobody():
+    angle, size = wandering(0, 30), 1 + 0.8 * np.sin(TIMES / 25)
+    jobs = [loop(f"L{n}", (size * np.sin(angle - n))[:250]) for n in range(4)]
+    assert assessed(jobs)[0][0].spread.answer == "unclear"
