@@ -8,11 +8,13 @@ import typer
 
 from loopwright.cli import options, output
 from loopwright.errors import InputError
-from loopwright.files.read_options import ReadOptions
+from loopwright.files.read_options import SAMPLES, ReadOptions
 
 
 def _column(what: str) -> typer.models.OptionInfo:
-    option: typer.models.OptionInfo = typer.Option(metavar="COLUMN", help=f"Name of the {what}.")
+    option: typer.models.OptionInfo = typer.Option(
+        metavar="COLUMN", help=f"Name or number of the {what}."
+    )
     return option
 
 
@@ -40,7 +42,8 @@ def assess(
     position: Annotated[str | None, _column("valve's measured position")] = None,
     feedforward: Annotated[str | None, _column("feedforward within the output")] = None,
     sample_time: Annotated[
-        float | None, typer.Option(metavar="SECONDS", help="The step of a file without times.")
+        float | None,
+        typer.Option(metavar="SECONDS", help="The step of a file without times, or a longer one."),
     ] = None,
     tag_column: Annotated[str | None, _column("column of tags, where a row is a tag")] = None,
     value_column: Annotated[str | None, _column("column of values, where a row is a tag")] = None,
@@ -59,7 +62,8 @@ def assess(
         typer.Option(metavar="ZONE", help="Of times without an offset, such as Europe/Berlin."),
     ] = None,
     time_unit: Annotated[
-        Literal["ms", "s", "min", "h", "d"] | None, typer.Option(help="Of times that are numbers.")
+        Literal["ns", "us", "ms", "s", "min", "h", "d", "samples"] | None,
+        typer.Option(help="Of times that are numbers; samples are --sample-time apart."),
     ] = None,
     decimal: Annotated[
         Literal["point", "comma"] | None, typer.Option(help="The decimal mark.")
@@ -149,6 +153,8 @@ def assess(
         raise InputError("--horizon applies to a model alone; leave it or the recordings out")
     options.require_between("--sample-time", sample_time, 1e-6, 1e7)
     options.require_between("--tolerance", tolerance, 1e-12, 1e12)
+    if time_unit == SAMPLES and sample_time is None:
+        raise InputError(f"--time-unit {SAMPLES} needs the seconds between them; add --sample-time")
     _check_names(timezone, encoding)
     settings = options.gather_settings(
         settings_file, weight=weight, max_ms=max_ms, pi_only=pi_only, multi_stage=multi_stage

@@ -10,7 +10,9 @@ from loopwright.domain.job import Job
 from loopwright.domain.recording import Recording
 from loopwright.domain.settings import AssessmentSettings
 from loopwright.errors import InputError
-from loopwright.files.export import read_loops
+from loopwright.files import names
+from loopwright.files.export import FileLoop, read_joined, read_loops
+from loopwright.files.joining import Joins
 from loopwright.files.model_file import load_model_for
 from loopwright.files.read_options import ReadOptions
 from loopwright.files.table import NoLoopError, listed
@@ -22,6 +24,7 @@ SUFFIXES = [
     ".txt",
     ".dat",
     ".prn",
+    ".lvm",
     ".xlsx",
     ".xlsm",
     ".xlsb",
@@ -111,7 +114,8 @@ def find_sources(paths: Sequence[Path], problems: Problems) -> list[Source]:
 
 def _is_export(path: Path) -> bool:
     hidden = path.name.startswith((".", "~$"))  # Excel keeps such a file beside an open one
-    return path.suffix.casefold() in SUFFIXES and not hidden and path.is_file()
+    plain = Path(path.name.casefold().removesuffix(".gz"))
+    return plain.suffix in SUFFIXES and not hidden and path.is_file()
 
 
 def _with_kind(settings: AssessmentSettings, name: str, tag: str) -> AssessmentSettings:
@@ -131,13 +135,15 @@ class Reader:
         self._request, self._problems = request, problems
         self._names: set[str] = set()
         self._shown: set[str] = set()
+        self._unmet = list(request.reading.loops)
 
     def tasks(self, sources: Sequence[Source]) -> Iterator[Task]:
         """The loops that can be assessed, in the order given."""
         without_loops = dict.fromkeys(source.folder for source in sources if source.folder)
+        joins = Joins([source.path for source in sources], self._request.reading)
         for source in sources:
             try:
-                yield from self._file(source.path, brief=len(sources) > 5)
+                yield from self._file(source.path, joins, brief=len(sources) > 5)
             except NoLoopError as error:
                 if source.folder is not None:
                     output.tell(f"skipped {error}")
@@ -151,11 +157,29 @@ class Reader:
                 without_loops.pop(source.folder, None)
         for folder in without_loops:
             self._problems.add(folder, "no file in the folder holds a loop; see why above")
+        if self._names and self._unmet:
+            output.tell(f"--loop: no file holds {listed(self._unmet)}; check the name")
 
-    def _file(self, path: Path, *, brief: bool) -> Iterator[Task]:
-        request = self._request
+    def _read(self, path: Path, joins: Joins, notes: list[str]) -> list[FileLoop]:
+        """The file's loops. Of the files that share loops, the first with a PV stands for all."""
+        reading, settings = self._request.reading, self._request.settings
+        if not (files := joins.known(path)):
+            try:
+                loops = read_loops(path, reading, settings, notes.append)
+            except NoLoopError:
+                if not (files := joins.search(path)):
+                    raise
+            else:
+                if any(loop.is_whole for loop in loops) or not (files := joins.search(path)):
+                    return loops
+        notes.clear()
+        return read_joined(files, reading, settings, notes.append) if path == files[0] else []
+
+    def _file(self, path: Path, joins: Joins, *, brief: bool) -> Iterator[Task]:
         common: list[str] = []
-        loops = read_loops(path, request.reading, request.settings, common.append)
+        loops = self._read(path, joins, common)
+        known = [name for loop in loops for name in (loop.name, loop.tag)]
+        self._unmet = [name for name in self._unmet if not names.matches(known, name)]
         for note in common:
             output.tell(f"{path}: {note}")
         for loop in loops:

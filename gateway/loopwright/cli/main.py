@@ -18,6 +18,7 @@ from loopwright.cli.assess import assess
 from loopwright.cli.check import check
 from loopwright.cli.demo import demo
 from loopwright.cli.discover import discover
+from loopwright.cli.options import EachOptionOnce
 from loopwright.cli.run import run
 from loopwright.cli.schema import schema
 from loopwright.cli.tune import tune
@@ -30,6 +31,7 @@ _PIPE_CLOSED = 141
 
 app = typer.Typer(
     name="loopwright",
+    cls=EachOptionOnce,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

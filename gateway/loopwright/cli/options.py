@@ -1,9 +1,14 @@
-"""Defines the options that `assess` and `tune` share, and turns them into settings."""
+"""Defines the options that `assess` and `tune` share, and turns them into settings.
 
+It also holds the rule for every command that an option is given once.
+"""
+
+from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.core import TyperGroup, TyperOption
 
 from loopwright.errors import InputError
 from loopwright.workers.lifetime import use_one_thread as use_one_thread
@@ -36,6 +41,30 @@ MultiStage = Annotated[
     bool,
     typer.Option("--multi-stage", help="Also give a tracking and a regulating set of gains."),
 ]
+
+
+class EachOptionOnce(TyperGroup):
+    """Refuses a repeated option in any subcommand, of which the parser would keep only the last."""
+
+    def resolve_command(self, ctx: Any, args: list[str]) -> Any:
+        _refuse_repeats(self, ctx, args)
+        return super().resolve_command(ctx, args)
+
+
+def _refuse_repeats(group: TyperGroup, parent: Any, args: list[str]) -> None:
+    if not args or (command := group.get_command(parent, args[0])) is None:
+        return
+    # Resilient, as any other mistake is for the real parse to report.
+    context = command.context_class(command, parent, args[0], resilient_parsing=True)
+    _, rest, given = command.make_parser(context).parse_args(args[1:])
+    for option, count in Counter(given).items():
+        if count == 1 or not isinstance(option, TyperOption) or option.multiple:
+            continue
+        if option.secondary_opts or not option.is_flag:  # a plain flag says the same each time
+            name = " or ".join([max(option.opts, key=len), *option.secondary_opts])
+            raise InputError(f"{name} is given {count} times, but takes one value; give it once")
+    if isinstance(command, TyperGroup):
+        _refuse_repeats(command, context, rest)
 
 
 def require_between(option: str, value: float | None, low: float, high: float) -> None:

@@ -5,7 +5,7 @@ a gap.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,13 +17,15 @@ from loopwright.files.grid import (
     check_step,
     in_order,
     local_rates,
+    thinned,
     timed_grid,
 )
+from loopwright.files.on_change import is_logged_on_change, outages, scan_time
 from loopwright.files.read_options import Note
 from loopwright.files.table import Column
 from loopwright_models.arrays import Flags, Floats
 
-_MEASURED = ("pv", "inner_pv")
+MEASURED = ("pv", "inner_pv")
 # The thresholds in this module are engineering judgements. They trade filling in samples that were
 # never measured against leaving gaps in a log that is merely irregular.
 _ON_CHANGE_SHARE = 0.3  # with this share of empty cells, a column was logged on change
@@ -60,6 +62,8 @@ class _Points:
 
     times: Floats
     values: Floats
+    on_change: bool = False
+    """The logger wrote a value only when it changed, so that each holds until the next."""
 
     @cached_property
     def intervals(self) -> Floats:
@@ -72,13 +76,14 @@ class _Points:
     @cached_property
     def is_periodic(self) -> bool:
         """Whether it was logged periodically: nine in ten intervals are near the local rate."""
-        if self.times.size < 3:
+        if self.times.size < 3 or self.on_change:
             return False
         return bool(np.mean(np.abs(self.intervals / self.rates - 1) < 0.5) >= 0.9)
 
     @property
     def step(self) -> float:
-        return float(np.median(self.intervals))
+        scan = scan_time(self.intervals) if self.on_change else None
+        return scan or float(np.median(self.intervals))
 
 
 def align(traces: Mapping[str, Trace], sample_time: float | None, note: Note) -> Aligned:
@@ -87,13 +92,21 @@ def align(traces: Mapping[str, Trace], sample_time: float | None, note: Note) ->
     if all(_fills_rows(trace, pv) for trace in traces.values()):
         values = [trace.values for trace in traces.values()]
         order = in_order(pv.clock, pv.times, values, note)
+        others = [trace.values[order] for trace in traces.values() if trace is not pv]
+        if is_logged_on_change(pv.times[order], pv.values[order], others):
+            held = {role: replace(_points(t, note), on_change=True) for role, t in traces.items()}
+            return _resample_each(pv.clock, held, sample_time, note)
         grid = timed_grid(pv.clock, pv.times, order, values, sample_time)
         uneven = grid.resampled and order.size > 50 and not _points(pv, note).is_periodic
         if not uneven:
-            _note_changes(grid, note)
+            grid = _at_sample_time(pv.clock, grid, pv.values, sample_time, note)
             signals = {role: _on_grid(trace.values, grid) for role, trace in traces.items()}
             return Aligned(signals, grid.step, grid.start, _on_grid(pv.times, grid), grid)
-    return _resample_each(traces, sample_time, note)
+    points = {role: _points(trace, note) for role, trace in traces.items()}
+    for role, each in points.items():
+        if is_logged_on_change(each.times, each.values, []):
+            points[role] = replace(each, on_change=True)
+    return _resample_each(pv.clock, points, sample_time, note)
 
 
 def align_beside(aligned: Aligned, pv: Trace, trace: Trace, *, is_state: bool) -> Floats:
@@ -130,13 +143,25 @@ def _on_grid(values: Floats, grid: Grid) -> Floats:
     return np.where(grid.rows == GAP, np.nan, values[grid.rows])
 
 
-def _note_changes(grid: Grid, note: Note) -> None:
-    if grid.resampled:
-        note(f"the rate changes, so rows are taken every {grid.step:g} s")
-    if grid.spread:
-        note(f"rows share their time stamps, and are taken to be {grid.step:g} s apart")
+def _at_sample_time(
+    clock: Column, own: Grid, pv: Floats, sample_time: float | None, note: Note
+) -> Grid:
+    """The log's `own` grid at the sample time that was asked for, with notes on both."""
+    grid = thinned(clock, own, _on_grid(pv, own), sample_time)
+    if own.too_slow:
+        note(
+            f"the rate changes: rows are taken every {own.step:g} s, and {own.too_slow} that are "
+            "further apart are left out; --sample-time picks another rate"
+        )
+    elif own.resampled:
+        note(f"the rate changes, so rows are taken every {own.step:g} s")
+    if own.spread:
+        note(f"rows share their time stamps, and are taken to be {own.step:g} s apart")
+    if grid is not own:
+        note(f"rows are {own.step:g} s apart, and one in {round(grid.step / own.step)} is taken")
     if missing := int((grid.rows == GAP).sum()):
         note(f"{missing} of {grid.rows.size} samples fall in gaps and are left out")
+    return grid
 
 
 def _points(trace: Trace, note: Note) -> _Points:
@@ -148,9 +173,10 @@ def _points(trace: Trace, note: Note) -> _Points:
     return _Points(times[order[last]], trace.values[order[last]])
 
 
-def _resample_each(traces: Mapping[str, Trace], sample_time: float | None, note: Note) -> Aligned:
-    points = {role: _points(trace, note) for role, trace in traces.items()}
-    pv, clock = points["pv"], traces["pv"].clock
+def _resample_each(
+    clock: Column, points: Mapping[str, _Points], sample_time: float | None, note: Note
+) -> Aligned:
+    pv = points["pv"]
     if pv.times.size < 2:
         raise clock.error("the measurement has fewer than two times; export a longer period")
     periodic = {
@@ -164,7 +190,7 @@ def _resample_each(traces: Mapping[str, Trace], sample_time: float | None, note:
         grid = timed_grid(clock, base.times, np.arange(base.times.size), [], sample_time)
         if base is not pv:
             note(f"the signals have different rates, and are taken every {grid.step:g} s")
-        _note_changes(grid, note)
+        grid = _at_sample_time(clock, grid, base.values, sample_time, note)
         targets, step, start = _on_grid(base.times, grid), grid.step, grid.start
     else:
         step, start = sample_time or float(f"{pv.step:.2g}"), float(pv.times[0])
@@ -174,8 +200,11 @@ def _resample_each(traces: Mapping[str, Trace], sample_time: float | None, note:
         if not each.times.size:
             signals[role] = np.full(targets.size, np.nan)
         elif role in periodic:
-            signals[role] = _nearest(each, targets, step, hold=role not in _MEASURED)
-        elif role in _MEASURED:
+            signals[role] = _nearest(each, targets, step, hold=role not in MEASURED)
+        elif role in MEASURED and each.on_change:
+            signals[role] = _held(each, targets + 0.1 * step)
+            note(f"{role} is recorded when it changes, and is held in between")
+        elif role in MEASURED:
             signals[role] = _interpolated(each, targets)
             note(f"{role} is recorded at uneven times, and is interpolated every {step:g} s")
         else:
@@ -205,10 +234,13 @@ def _last_point_before(points: _Points, targets: Floats) -> np.ndarray:
 
 
 def _in_gap(points: _Points, targets: Floats) -> Flags:
-    longest = _GAP_FACTOR * np.quantile(points.intervals, 0.9, method="lower")
+    if points.on_change:
+        is_gap = outages(points.intervals, points.values)
+    else:
+        is_gap = points.intervals > _GAP_FACTOR * np.quantile(points.intervals, 0.9, method="lower")
     rows = np.clip(_last_point_before(points, targets), 0, points.intervals.size - 1)
     inside = (targets > points.times[rows]) & (targets < points.times[rows + 1])
-    return np.asarray(inside & (points.intervals[rows] > longest))
+    return np.asarray(inside & is_gap[rows])
 
 
 def _held(points: _Points, targets: Floats) -> Floats:

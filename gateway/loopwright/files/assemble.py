@@ -17,13 +17,13 @@ from loopwright.domain.recording import (
 )
 from loopwright.domain.running import KNOWN_STATES, running_state
 from loopwright.domain.settings import AssessmentSettings
-from loopwright.files.align import Aligned, Trace, align, align_beside
+from loopwright.files.align import MEASURED, Aligned, Trace, align, align_beside
 from loopwright.files.layout import Signal
 from loopwright.files.read_options import Note, ReadOptions
 from loopwright.files.stamps import read_clock
 from loopwright.files.table import Column, first_true, kind_of, listed
 from loopwright.files.text_file import FileError
-from loopwright.files.values import Numbers, drop_outs, flagged
+from loopwright.files.values import Numbers, drop_outs, flagged, sentinels, states
 from loopwright_models.arrays import Flags, Floats
 
 _MANUAL_MODES = (0.0, "man", "manual", "iman")
@@ -63,6 +63,10 @@ class Assembler:
                 note(f"no column is called {role}; if there is one, name it with --{role}")
         aligned, is_dated = self._aligned(signals, columns, values, note)
         found = aligned.signals
+        for role in ("sp", "op"):
+            if role in found and np.isnan(found[role]).all():
+                note(f"{role} has no time in common with pv and is left out; export one period")
+                del found[role]
         for role, signal in further.items():
             try:
                 found[role] = self._further(role, signal, signals["pv"], aligned, note)
@@ -136,13 +140,20 @@ class Assembler:
         elif role == "running":
             values = _running(column, note)
         else:
-            values = self._numbers.read(column)
+            switched = states(column)
+            values = self._numbers.read(column) if switched is None else switched
+            if switched is not None:
+                note(f"{role} holds states such as on and off, which are read as 1 and 0")
             rows = np.flatnonzero(np.isnan(values) & timed)
             if 0 < rows.size < timed.sum():
                 note(
                     f"{role} has no number in {rows.size} of {timed.sum()} rows, "
                     f"first in line {column.lines[rows[0]]}"
                 )
+            for code in sentinels(values, is_measured=role in (*MEASURED, "position")):
+                count = int((values == code).sum())
+                note(f"{role} is {code:.12g} in {count} rows, which is taken to mean no value")
+                values = np.where(values == code, np.nan, values)
         for flags in signal.qualities:
             if (bad := _signal_rows(signal, self._flagged(flags)) & np.isfinite(values)).any():
                 note(f"{role} is flagged bad by {flags.name!r} in {bad.sum()} rows")
@@ -156,14 +167,16 @@ class Assembler:
         values: dict[str, Floats],
         note: Note,
     ) -> tuple[Aligned, bool]:
-        traces, is_dated = {}, False
+        traces, dated = {}, set()
         for role in values:
             if (time := (signal := signals[role]).time) is not None:
                 traces[role] = self._trace(signal, values[role])
-                is_dated = self._clock(time).is_dated
-        if traces:
-            return align(traces, self._options.sample_time, note), is_dated
+                dated.add(self._clock(time).is_dated)
         source = columns["pv"].source
+        if len(dated) > 1:
+            raise FileError(source, "only some signals' times have a date; export them all alike")
+        if traces:
+            return align(traces, self._options.sample_time, note), dated.pop()
         if len({each.size for each in values.values()}) > 1:
             raise FileError(source, "the tags differ in length; name their times with --time")
         if self._options.sample_time is None:
@@ -190,9 +203,9 @@ def _without_gaps(mode: Floats) -> Floats:
     return np.asarray(mode[np.maximum.accumulate(rows)])
 
 
-def _in_service(states: Floats) -> Flags:
+def _in_service(running: Floats) -> Flags:
     """The states, held through gaps. Before the first one the process counts as running."""
-    return np.asarray(_without_gaps(np.append(1.0, states))[1:] != 0)
+    return np.asarray(_without_gaps(np.append(1.0, running))[1:] != 0)
 
 
 def _could_be_valve(position: Floats, op: Floats | None) -> bool:
@@ -259,10 +272,10 @@ def _blank_drop_outs(signals: dict[str, Floats], running: Flags | None, note: No
 def _running(column: Column, note: Note) -> Floats:
     """1 in service, 0 out of it, and NaN where the cell does not say."""
     cells = column.cells.unique(maintain_order=True)
-    states = {cell: running_state(cell.replace(",", ".")) for cell in cells}
-    if unknown := [c for c, state in states.items() if np.isnan(state) and kind_of(c) != "empty"]:
+    meant = {cell: running_state(cell.replace(",", ".")) for cell in cells}
+    if unknown := [c for c, state in meant.items() if np.isnan(state) and kind_of(c) != "empty"]:
         note(f"running holds {listed(unknown, 5)}, which counts as running; write {KNOWN_STATES}")
-    return column.cells.replace_strict(states, return_dtype=pl.Float64).to_numpy()
+    return column.cells.replace_strict(meant, return_dtype=pl.Float64).to_numpy()
 
 
 def _automatic(column: Column, controller: ControllerSettings, note: Note) -> Floats:

@@ -1,6 +1,6 @@
-"""Reads every loop in a historian's export, which may have several sheets."""
+"""Reads every loop in a historian's export, which may have several sheets or files."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -8,10 +8,12 @@ from loopwright.domain.recording import FURTHER_ROLES, Recording
 from loopwright.domain.settings import AssessmentSettings
 from loopwright.files import further, mapping, names
 from loopwright.files.assemble import Assembler
-from loopwright.files.formats import Reader, open_tables
+from loopwright.files.formats import open_tables, stem
+from loopwright.files.joining import read_parts
 from loopwright.files.layout import Signal, find_signals
+from loopwright.files.mapping import Group
 from loopwright.files.read_options import Note, ReadOptions
-from loopwright.files.table import EmptyError, NoLoopError, listed, quoted
+from loopwright.files.table import Column, EmptyError, NoLoopError, listed, quoted
 from loopwright.files.text_file import FileError
 
 
@@ -27,6 +29,12 @@ class FileLoop:
     tag: str = ""
     """The tag in the loop's headers, which a file's only loop does not have for its name."""
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether it has a setpoint and an output, and so needs nothing from another file."""
+        recording = self.recording
+        return recording is not None and recording.sp is not None and recording.op is not None
+
 
 def read_loops(
     path: Path, options: ReadOptions, settings: AssessmentSettings, note: Note
@@ -38,7 +46,11 @@ def read_loops(
     for sheet, reader in sheets.items():
         notes: list[str] = []
         try:
-            found[sheet] = _read_table(str(path), reader, options, settings, notes.append)
+            table = reader(notes.append)
+            signals = find_signals(table, options, notes.append)
+            found[sheet] = _loops(
+                str(path), table.columns, signals, options, settings, notes.append
+            )
         except FileError as error:
             failed[sheet] = error
             continue
@@ -49,13 +61,31 @@ def read_loops(
     if not found:
         raise next(iter(failed.values()), NoLoopError(path, "it has no sheets"))
     loops = [
-        replace(loop, name=_loop_name(loop.name, sheet, len(each), len(found)) or path.stem)
+        replace(loop, name=_loop_name(loop.name, sheet, len(each), len(found)) or stem(path))
         for sheet, each in found.items()
         for loop in each
     ]
     if options.loops:
         return _chosen(path, loops, options.loops)
-    return [replace(loops[0], name=path.stem)] if len(loops) == 1 else loops
+    return [replace(loops[0], name=stem(path))] if len(loops) == 1 else loops
+
+
+def read_joined(
+    paths: Sequence[Path], options: ReadOptions, settings: AssessmentSettings, note: Note
+) -> list[FileLoop]:
+    """The loops whose signals are spread over these files or their sheets. Raises FileError."""
+    notes: list[str] = []
+    parts = [part for path in paths for part in read_parts(path, options, notes.append)]
+    signals = [signal for part in parts for signal in part]
+    columns = list(dict.fromkeys(signal.values for signal in signals))
+    lead = paths[0]
+    loops = _loops(str(lead), columns, signals, options, settings, notes.append)
+    whole = f"the files {listed((path.name for path in paths), 5)}" if paths[1:] else "its sheets"
+    for text in dict.fromkeys([f"{whole} are joined by tag and time", *notes]):
+        note(text)
+    name = lead.absolute().parent.name if paths[1:] else stem(lead)
+    loops = [replace(loop, name=loop.name or name or stem(lead)) for loop in loops]
+    return _wanted(lead, loops, options.loops) if options.loops else loops
 
 
 def _loop_name(tag: str, sheet: str, loops_on_sheet: int, sheets: int) -> str:
@@ -89,23 +119,33 @@ def _skip_unreadable_sheets(
 
 
 def _chosen(path: Path, loops: list[FileLoop], wanted: tuple[str, ...]) -> list[FileLoop]:
+    if len(loops) > 1:
+        return _wanted(path, loops, wanted)
+    if not any(names.matches([stem(path)], name) for name in wanted):
+        loops = _wanted(path, loops, wanted)
+    return [replace(loops[0], name=stem(path))]
+
+
+def _wanted(path: Path, loops: list[FileLoop], wanted: tuple[str, ...]) -> list[FileLoop]:
     tags = [loop.name for loop in loops]
     places = {place for name in wanted for place in names.matches(tags, name)}
-    if len(loops) == 1 and (places or any(names.matches([path.stem], name) for name in wanted)):
-        return [replace(loops[0], name=path.stem)]
     if not places:
         raise NoLoopError(path, f"--loop: there is no such loop among {listed(tags)}")
     return [loops[place] for place in sorted(places)]
 
 
-def _read_table(
-    source: str, reader: Reader, options: ReadOptions, settings: AssessmentSettings, note: Note
+def _loops(
+    source: str,
+    columns: Sequence[Column],
+    signals: Sequence[Signal],
+    options: ReadOptions,
+    settings: AssessmentSettings,
+    note: Note,
 ) -> list[FileLoop]:
-    columns = reader(note)
-    signals = find_signals(columns, options, note)
-    headers = [signal.name for signal in signals]
-    given = further.named_places(source, headers, options.columns)
-    groups = mapping.group_loops(source, headers, options.columns, list(given.values()))
+    headers, numbers = [s.name for s in signals], [s.number for s in signals]
+    given = further.named_places(source, headers, options.columns, numbers)
+    groups = mapping.group_loops(source, headers, options.columns, list(given.values()), numbers)
+    _note_other_setpoint(groups[0], signals, options.columns.get("sp", ""), note)
     further.add_further_signals(source, headers, groups, given)
     assembler = Assembler(columns, options, settings, note)
     loops = []
@@ -117,7 +157,8 @@ def _read_table(
             recording = assembler.recording(chosen, group.setpoint, notes.append)
         except FileError as error:
             # A copy, as the traceback would keep the whole table in memory.
-            loops.append(FileLoop(name, error=FileError(error.source, error.problem)))
+            problem = error.problem if error.source == source else str(error)
+            loops.append(FileLoop(name, error=FileError(source, problem)))
         else:
             shown = _describe_mapping(chosen, group.setpoint, recording)
             loops.append(FileLoop(name, recording, shown, tuple(dict.fromkeys(notes)), tag=name))
@@ -125,6 +166,17 @@ def _read_table(
     if len(groups) > 1 and (unused := [h for n, h in enumerate(headers) if n not in used]):
         note(f"in no loop, and so not used: {listed(unused, 3)}")
     return loops
+
+
+def _note_other_setpoint(loop: Group, signals: Sequence[Signal], given: str, note: Note) -> None:
+    """A whole number after --sp may be a value or a column, so say which it was taken for."""
+    place = next((n for n, s in enumerate(signals) if s.number and str(s.number) == given), None)
+    if place is None:
+        return
+    if loop.places.get("sp") == [place]:
+        note(f"--sp {given} is read as a column; for a constant, write --sp {given}.0")
+    elif loop.setpoint is not None and not signals[place].values.name:
+        note(f"--sp {given} is read as a constant; for the column, write --sp col{given}")
 
 
 def _describe_mapping(

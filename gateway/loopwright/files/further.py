@@ -13,9 +13,12 @@ from loopwright.files.table import listed
 from loopwright.files.text_file import FileError
 
 
-def named_places(source: str, headers: Sequence[str], named: Mapping[str, str]) -> dict[str, int]:
+def named_places(
+    source: str, headers: Sequence[str], named: Mapping[str, str], numbers: Sequence[int] = ()
+) -> dict[str, int]:
     """The places of the further signals that options name, by role."""
-    return {r: mapping.find(source, headers, r, named[r]) for r in FURTHER_ROLES if r in named}
+    roles = [role for role in FURTHER_ROLES if role in named]
+    return {role: mapping.find(source, headers, role, named[role], numbers) for role in roles}
 
 
 def add_further_signals(

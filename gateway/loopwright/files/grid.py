@@ -4,7 +4,7 @@ Rows stay whole, gaps stay open, and no value is made up. Times that make no sen
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -21,6 +21,9 @@ _LOCAL_INTERVALS = 9  # intervals whose median is the local rate
 _BLOCK = 50  # intervals whose mean shows a small change of rate through the jitter
 _RATE_TOLERANCE = 0.05  # of the step, for that mean
 _MOST_REPEATS = 0.1  # share of rows that may repeat a time before the stamps count as too coarse
+# A faster rate is taken, and the slower rows are left out, if that gives so many times the samples.
+_FASTER_GAIN = 3
+_LEAST_ROWS = 100  # at that faster rate; an assessment needs as many
 _SAMPLE_TIMES = (1e-6, 1e7)  # seconds; outside these, the unit must be wrong
 
 
@@ -34,18 +37,62 @@ class Grid:
     resampled: bool = False
     spread: bool = False
     """Rows that share a coarse stamp were spread evenly."""
+    too_slow: int = 0
+    """The number of rows that were left out for being logged at a slower rate."""
 
 
-def _lay_on_grid(times: Floats) -> Grid:
+def _lay_on_grid(times: Floats, sample_time: float | None) -> Grid:
     """The grid for times that ascend, and do not all repeat. ValueError if it is too long."""
-    intervals = np.diff(times)
-    typical = float(np.quantile(intervals[intervals > 0], 0.5, method="lower"))
-    if times[-1] - times[0] > MAX_SAMPLES * typical:
+    if _fits(times) and (grid := _row_for_row(times, _typical(times))):
+        return grid
+    kept = _fast_enough(times, sample_time)
+    times, left_out = times[kept], times.size - kept.size
+    if not _fits(times):
         raise ValueError(
-            f"the times span more than {MAX_SAMPLES:,} samples of {typical:.6g} s; "
+            f"the times span more than {MAX_SAMPLES:,} samples of {_typical(times):.6g} s; "
             "look for a wrong date, or export a shorter period"
         )
-    return _row_for_row(times, typical) or _resample(times)
+    grid = (_row_for_row(times, _typical(times)) if left_out else None) or _resample(times)
+    rows = np.where(grid.rows == GAP, GAP, kept[grid.rows])
+    return replace(grid, rows=rows, resampled=True, too_slow=left_out)
+
+
+def _typical(times: Floats) -> float:
+    intervals = np.diff(times)
+    return float(np.quantile(intervals[intervals > 0], 0.5, method="lower"))
+
+
+def _fits(times: Floats) -> bool:
+    return bool(times[-1] - times[0] <= MAX_SAMPLES * _typical(times))
+
+
+def _fast_enough(times: Floats, sample_time: float | None) -> Ints:
+    """The rows to keep of a log whose rate changes.
+
+    A slow rate covers the whole log, but may leave few samples of its fast part. So the slowest
+    rate is taken that gives a fair share of the samples that any would.
+    """
+    rows = np.flatnonzero(np.diff(times, append=np.inf) > 0)
+    intervals = np.diff(times[rows])
+    rates = local_rates(intervals)
+    lasting = np.minimum(rates, intervals)
+    slow, rate = _slow_rate(intervals, rates), sample_time
+    if rate is None:
+        faster = np.quantile(rates, [0.25, 0.5, 0.75, 0.9], method="lower")
+        choices = [slow, *faster[faster < slow].tolist()]
+        samples = {each: lasting[rates <= 1.3 * each].sum() / each for each in choices}
+        rate = max(r for r in choices if _FASTER_GAIN * samples[r] >= max(samples.values()))
+    served = rates <= 1.3 * rate
+    if slow <= 1.3 * rate or served.sum() < _LEAST_ROWS:
+        return np.arange(times.size)
+    return np.asarray(rows[np.append(served, False) | np.append(False, served)])
+
+
+def _slow_rate(intervals: Floats, rates: Floats) -> float:
+    """The rate at which, or faster than which, four fifths of the time were logged."""
+    return float(
+        np.quantile(rates, 0.8, weights=np.minimum(rates, intervals), method="inverted_cdf")
+    )
 
 
 def _row_for_row(times: Floats, typical: float) -> Grid | None:
@@ -106,9 +153,7 @@ def _resample(times: Floats) -> Grid:
     kept = np.flatnonzero(np.diff(times, append=np.inf) > 0)
     times = times[kept]
     intervals = np.diff(times)
-    rates = local_rates(intervals)
-    lasting = np.minimum(rates, intervals)
-    slow = float(np.quantile(rates, 0.8, weights=lasting, method="inverted_cdf"))
+    slow = _slow_rate(intervals, local_rates(intervals))
     at_slow_rate = np.flatnonzero(np.abs(intervals / slow - 1) < 0.1)
     step = _rounded_step(float(intervals[at_slow_rate].mean()) if at_slow_rate.size else slow)
     anchor = times[at_slow_rate[at_slow_rate.size // 2]] if at_slow_rate.size else times[0]
@@ -179,17 +224,43 @@ def timed_grid(
         return _coarse_grid(column, times[order], order, sample_time)
     order = order[np.append(True, changed | (intervals > 0))]
     try:
-        grid = _lay_on_grid(times[order])
+        grid = _lay_on_grid(times[order], sample_time)
     except ValueError as error:
         raise column.error(str(error)) from None
     check_step(column, grid.step)
-    if sample_time is not None and abs(sample_time / grid.step - 1) > 0.01:
+    return replace(grid, rows=np.where(grid.rows == GAP, GAP, order[grid.rows]))
+
+
+def whole_multiple(sample_time: float, step: float) -> int:
+    """How many steps make the sample time, to within 1 %; 0 if no whole number does."""
+    count = round(sample_time / step)
+    return count if count and abs(sample_time / (count * step) - 1) <= 0.01 else 0
+
+
+def thinned(column: Column, grid: Grid, pv: Floats, sample_time: float | None) -> Grid:
+    """Every so many samples, as `sample_time` asks. `pv` is the measurement on the grid."""
+    every = 1 if sample_time is None else whole_multiple(sample_time, grid.step)
+    if not every:
         raise column.error(
-            f"rows are {grid.step:g} s apart, but --sample-time says {sample_time:g}; "
-            "leave the option out, or give the column's unit with --time-unit"
+            f"rows are {grid.step:g} s apart, but --sample-time says {sample_time:g}; give a whole "
+            "multiple, leave the option out, or give the column's unit with --time-unit"
         )
-    rows = np.where(grid.rows == GAP, GAP, order[grid.rows])
-    return Grid(rows, grid.step, grid.start, grid.resampled)
+    if every == 1:
+        return grid
+    if 2 * every > grid.rows.size:
+        raise column.error("--sample-time leaves fewer than two samples; give a shorter one")
+    first = _freshest(pv, every)
+    step, start = _rounded_step(every * grid.step), grid.start + first * grid.step
+    return replace(grid, rows=grid.rows[first::every], step=step, start=start)
+
+
+def _freshest(pv: Floats, every: int) -> int:
+    """The first of the samples that were measured, if those between are held or interpolated."""
+    moves = np.nan_to_num(np.diff(pv, prepend=pv[0]))
+    if np.mean(moves == 0) < 0.4:  # a straight line bends where it was measured
+        moves = np.diff(moves, append=moves[-1])
+    news = np.bincount(np.arange(pv.size) % every, np.abs(moves))
+    return int(news.argmax()) if news.max() > 1.5 * news.mean() else 0
 
 
 def check_step(column: Column, step: float) -> None:

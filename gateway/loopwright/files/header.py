@@ -1,49 +1,51 @@
 """Finds the header and the rows of data among an export's titles, units and remarks."""
 
-import gc
+import csv
 import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
 
-import numpy as np
-import polars as pl
-
-from loopwright.files import names
+from loopwright.files import names, preamble
+from loopwright.files.delimited import WORD
 from loopwright.files.read_options import Note, ReadOptions
-from loopwright.files.table import Column, EmptyError, Kind, NoLoopError, check_size, kind_of
-from loopwright.files.text_file import FileError
+from loopwright.files.rows import Row, collect_columns, is_comment
+from loopwright.files.table import Kind, NoLoopError, Table, kind_of
 
-Row = tuple[int, list[str]]
-# Engineering judgements. Searching more rows allows longer preambles, and takes longer.
-HEAD_ROWS = 400  # rows that are searched for the header
 _DATA_RUN = 5  # so many like rows in succession are data; titles hold numbers too, but fewer
-_BATCH_CELLS = 20_000
-_UNIT = re.compile(r"[(\[].*[)\]]|.*[%°].*|.{1,4}/.{1,3}|-|deg ?[CF]|units?|bar|kPa|psi", re.I)
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|.*[%°].*|.{1,4}/.{1,3}|-+|deg ?[CF]|units?|bar|kPa|psi|volts?|ampere", re.I
+)
+_LONGEST_HEADER = 20_000  # characters of a line that is split again
 
 
-def read_rows(source: str, rows: Iterator[Row], options: ReadOptions, note: Note) -> list[Column]:
-    """The table's columns, from its rows with their line numbers. Raises FileError."""
-    filled = (row for row in rows if "".join(row[1]).strip())
-    head = list(itertools.islice(filled, HEAD_ROWS))
-    check_size(source, 0, max((len(cells) for _, cells in head), default=0))
-    if not head:
-        raise EmptyError(source, "it is empty; export the data again")
-    start = _first_data_row([[kind_of(cell) for cell in cells[:200]] for _, cells in head])
+def read_table(
+    source: str, head: list[Row], rest: Iterator[Row], options: ReadOptions, note: Note
+) -> Table:
+    """The table, from its first rows and the rest. Raises FileError."""
+    plain = [row for row in head if not is_comment(row[1])]
+    start = _first_data_row([[kind_of(cell) for cell in cells[:200]] for _, cells in plain])
     if start is None:
         raise NoLoopError(
             source,
             "no rows of numbers found; export at least two, "
             "in columns separated by commas, semicolons, tabs or spaces",
         )
-    widths = Counter(len(cells) for _, cells in head[start:])
+    data = plain[start:]
+    above = [row for row in head if row[0] < data[0][0]]
+    widths = Counter(len(cells) for _, cells in data)
     usual = widths.most_common(1)[0][0]
-    headers = _headers(head[:start], usual, options) or [str(n + 1) for n in range(max(widths))]
+    filled = max(_filled_width(cells) for _, cells in data if len(cells) == usual)
+    headers = _names(above, usual, filled, options) or [str(n + 1) for n in range(max(widths))]
     # Some programs leave out the empty cells at the end of every row.
     ragged = sum(n for width, n in widths.items() if width != usual) > max(2, 0.1 * widths.total())
     least = 1 if ragged else min(usual, len(headers))
-    return _read_columns(source, headers, itertools.chain(head[start:], filled), least, note)
+    columns = collect_columns(source, headers, itertools.chain(data, rest), least, note)
+    return Table(columns, preamble.time_base(above))
+
+
+def _filled_width(cells: list[str]) -> int:
+    return max((n for n, cell in enumerate(cells, start=1) if cell.strip()), default=0)
 
 
 def _first_data_row(kinds: list[list[Kind]]) -> int | None:
@@ -76,6 +78,62 @@ def _first_data_row(kinds: list[list[Kind]]) -> int | None:
     return start
 
 
+def _names(above: list[Row], width: int, filled: int, options: ReadOptions) -> list[str]:
+    """The columns' names, from a header or a legend. `filled` of the `width` columns hold data."""
+    has_header = any(
+        2 * len(words := _words(cells)) > filled and not all(map(_is_unit, words))
+        for _, cells in above
+        if not is_comment(cells)
+    )
+    rows = [
+        (line, _split_again(cells, width, filled, at_spaces=not has_header))
+        for line, cells in above
+    ]
+    headers = _headers(rows, width, options)
+    if len(headers) == width + 1 and headers[0] in ("#", "%"):
+        del headers[0]
+    if has_header or sum(bool(names.split(h)) or names.is_time(h) for h in headers) > 1:
+        return headers
+    is_title = len(headers) == 1 < filled
+    return preamble.legend(above, width, filled) or ([] if is_title else headers)
+
+
+def _split_again(cells: list[str], width: int, filled: int, *, at_spaces: bool) -> list[str]:
+    """A row above the data in as many cells as they have, if another separator makes it so.
+
+    A comment that no separator splits so is no header, and has no cells.
+    """
+    remark = is_comment(cells)
+    if not remark and (not at_spaces or _filled_width(cells) >= filled):
+        return cells
+    text = " ".join(" ".join(cells)[:_LONGEST_HEADER].splitlines()).strip()
+    if remark:
+        text = re.sub(r"(?i)^[#%/\s]+(?:(?:columns|fields)\s*:\s*)?", "", text)
+    for separator in "\t;|,":
+        parts = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
+        if len(parts) > 1 and len(parts) >= filled and _filled_width(parts) <= width:
+            return parts
+    if at_spaces:
+        for parts in (re.split(r"\s{2,}|\t", text), re.findall(WORD, text)):
+            if len(parts) == filled == len(_words(parts)):
+                return [part.strip('"') for part in parts]
+    return [] if remark else cells
+
+
+def _words(cells: list[str]) -> list[str]:
+    """The cells that could be names. A label such as `Number of Values:` is none."""
+    return [
+        cell
+        for cell, following in zip(cells, [*cells[1:], ""], strict=False)
+        if cell.strip() and kind_of(cell) not in ("number", "time")
+        if not (cell.endswith(":") and kind_of(following) == "number")
+    ]
+
+
+def _is_unit(word: str) -> bool:
+    return bool(_UNIT.fullmatch(word := word[:300].strip())) or word.lower() in names.TIME_UNITS
+
+
 def _headers(above: list[Row], width: int, options: ReadOptions) -> list[str]:
     rows = [[names.tidy(cell) for cell in cells] for _, cells in above]
     if not rows:
@@ -84,8 +142,8 @@ def _headers(above: list[Row], width: int, options: ReadOptions) -> list[str]:
     block = max((n for n in range(1, len(rows)) if above[n][0] > above[n - 1][0] + 1), default=0)
 
     def header_rank(n: int) -> tuple[int, ...]:
-        words = [cell for cell in rows[n] if cell and kind_of(cell) not in ("number", "time")]
-        units = sum(bool(_UNIT.fullmatch(w) or w in names.TIME_UNITS) for w in words)
+        words = _words(rows[n])
+        units = sum(map(_is_unit, words))
         return (
             2 * len(words) > width or (len(rows[n]) >= width and bool(words) and n >= block),
             sum(bool(names.matches(words, name)) for name in options.columns.values()),
@@ -110,62 +168,14 @@ def _headers(above: list[Row], width: int, options: ReadOptions) -> list[str]:
         ]
     for row in rows[best + 1 :]:
         for place, (name, cell) in enumerate(zip(headers, row, strict=False)):
-            if (unit := cell.strip("()[]").casefold()) in names.TIME_UNITS and names.is_time(name):
-                headers[place] = f"{name} ({unit})"
+            if (unit := cell.strip("()[]").casefold()) not in names.TIME_UNITS:
+                continue
+            # Under another name it may be a label: H for high, or Min beside the minima.
+            is_sure = (len(unit) > 1 or "s" in cell) and "number" not in map(kind_of, row[:200])
+            if names.is_time(name) or (is_sure and not names.split(name)):
+                headers[place] = f"{name} ({unit})".lstrip()
     return headers
 
 
 def _fill_forward(earlier: str, cell: str) -> str:
     return cell or earlier
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Pause the garbage collector, which would search millions of short-lived rows in vain."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
-@_collector_paused()
-def _read_columns(
-    source: str, headers: list[str], rows: Iterator[Row], least: int, note: Note
-) -> list[Column]:
-    width = len(headers)
-    parts: list[list[pl.Series]] = [[] for _ in headers]
-    lines, short, count = [], [], 0
-    while batch := list(itertools.islice(rows, max(500, _BATCH_CELLS // width))):
-        check_size(source, count := count + len(batch), width)
-        short += [line for line, cells in batch if len(cells) < least]
-        batch = [
-            row if len(row[1]) == width else _fitted_to_width(source, row, width)
-            for row in batch
-            if len(row[1]) >= least
-        ]
-        lines.append(np.array([line for line, _ in batch], dtype=np.int64))
-        for part, cells in zip(parts, zip(*(c for _, c in batch), strict=True), strict=False):
-            part.append(pl.Series(cells, dtype=pl.String).str.strip_chars())
-    if short:
-        note(f"{len(short)} lines have too few cells and are left out, first line {short[0]}")
-    numbers = np.concatenate(lines)
-    if numbers.size < 2:
-        raise NoLoopError(source, "fewer than two rows of data; export a longer period")
-    return [
-        Column(source, name, pl.concat(part, rechunk=True), numbers)
-        for name, part in zip(headers, parts, strict=True)
-    ]
-
-
-def _fitted_to_width(source: str, row: Row, width: int) -> Row:
-    line, cells = row
-    if "".join(cells[width:]).strip():
-        raise FileError(
-            source,
-            f"line {line} has {len(cells)} cells under {width} headers; "
-            "mend or remove the line, and put decimal commas in quotes",
-        )
-    return line, cells[:width] + [""] * (width - len(cells))

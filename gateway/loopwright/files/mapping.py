@@ -11,6 +11,7 @@ from loopwright.files.validation import nearest
 
 OPTION_ROLES = ("sp", "pv", "op", "mode", "inner_sp", "inner_pv")
 _CONSTANT = re.compile(r"[-+]?(?:\d{1,30}(?:[.,]\d*)?|\.\d+)")
+_COLUMN = re.compile(r"(?i)(?:col(?:umn)? ?)?([1-9][0-9]{0,3})")
 
 
 @dataclass
@@ -29,8 +30,9 @@ class Group:
             if len(places) > 1:
                 rivals = [headers[place] for place in places]
                 remedy = "rename or remove all but one"
-                if role in OPTION_ROLES and len(set(rivals)) == len(rivals):
-                    remedy = f"pick one with {option(role)}"
+                if role in OPTION_ROLES:
+                    how = "name" if len(set(rivals)) == len(rivals) else "number"
+                    remedy = f"pick one by its {how} with {option(role)}"
                 raise FileError(source, f"{listed(rivals, 5)} could each be {role}; {remedy}")
         return {role: places[0] for role, places in self.places.items()}
 
@@ -40,36 +42,76 @@ def option(role: str) -> str:
     return f"--{role}-column" if role in ("tag", "value") else "--" + role.replace("_", "-")
 
 
-def find(source: str, headers: Sequence[str], role: str, wanted: str) -> int:
-    """The place of the name that an option gives."""
-    places = names.matches(headers, wanted)
+def candidates(headers: Sequence[str], wanted: str, numbers: Sequence[int] = ()) -> list[int]:
+    """The places that an option may mean, by name or else by the `numbers` of their columns."""
+    if places := names.matches(headers, wanted, within_words=not _COLUMN.fullmatch(wanted)):
+        return places
+    column = _COLUMN.fullmatch(wanted)
+    return [place for place, number in enumerate(numbers) if column and number == int(column[1])]
+
+
+def find(
+    source: str, headers: Sequence[str], role: str, wanted: str, numbers: Sequence[int] = ()
+) -> int:
+    """The place of the name or number that an option gives."""
+    places = candidates(headers, wanted, numbers)
     if len(places) == 1:
         return places[0]
     if places:
         rivals = listed(headers[place] for place in places)
-        raise FileError(source, f"{option(role)}: {rivals} all fit; give one name in full")
+        remedy = "give one name in full"
+        if numbers and all(own := [numbers[place] for place in places[:20]]):
+            remedy += f", or its column's number: {', '.join(map(str, own))}"
+        raise FileError(source, f"{option(role)}: {rivals} all fit; {remedy}")
+    if (column := _COLUMN.fullmatch(wanted)) and any(numbers):
+        raise NoLoopError(
+            source,
+            f"{option(role)}: column {column[1]} is the time, or empty, or not there; "
+            f"count from 1, or name one of {listed(headers)}",
+        )
     match = nearest(wanted, headers)
     hint = f"did you mean {quoted(match)}?" if match else f"there are {listed(headers)}"
     raise NoLoopError(source, f"{option(role)}: no column is called {quoted(wanted)}; {hint}")
 
 
+def constant_setpoint(
+    headers: Sequence[str], named: Mapping[str, str], numbers: Sequence[int]
+) -> float | None:
+    """The value that --sp gives. A number is a column's only where --pv gives one too."""
+    wanted, pv = named.get("sp", ""), named.get("pv", "")
+    if not _CONSTANT.fullmatch(wanted) or wanted in headers:
+        return None
+    if pv.isdigit() and pv not in headers:
+        others = (name for role, name in named.items() if role != "sp")
+        taken = {place for name in others for place in candidates(headers, name, numbers)}
+        if set(candidates(headers, wanted, numbers)) - taken:
+            return None
+    return float(wanted.replace(",", "."))
+
+
 def group_loops(
-    source: str, headers: Sequence[str], named: Mapping[str, str], reserved: Sequence[int] = ()
+    source: str,
+    headers: Sequence[str],
+    named: Mapping[str, str],
+    reserved: Sequence[int] = (),
+    numbers: Sequence[int] = (),
 ) -> list[Group]:
     """The loops among the names. Naming any signal narrows the file to that signal's loop.
 
     Options have given the `reserved` places another use.
     """
-    named = {role: name for role, name in named.items() if role in OPTION_ROLES}
-    setpoint = None
-    if _CONSTANT.fullmatch(named.get("sp", "")) and named["sp"] not in headers:
-        setpoint = float(named.pop("sp").replace(",", "."))
-    given = {role: find(source, headers, role, name) for role, name in named.items()}
+    setpoint = constant_setpoint(headers, named, numbers)
+    given = {
+        role: find(source, headers, role, name, numbers)
+        for role, name in named.items()
+        if role in OPTION_ROLES and (role != "sp" or setpoint is None)
+    }
     if len({*given.values(), *reserved}) < len(given) + len(reserved):
         raise FileError(source, "two options name the same column; give each signal its own")
     meanings = {
         n: m for n, name in enumerate(headers) if n not in reserved and (m := names.split(name))
     }
+    meanings |= _block_inputs(headers, meanings, reserved)
     free = {
         place: meaning
         for place, meaning in meanings.items()
@@ -104,6 +146,21 @@ def group_loops(
             "say with --pv which of them the other options are for",
         )
     return loops
+
+
+def _block_inputs(
+    headers: Sequence[str], meanings: Mapping[int, names.Meaning], reserved: Sequence[int]
+) -> dict[int, names.Meaning]:
+    """The measurements of blocks that call theirs `Input` or `Actual`."""
+    having = {r: {names.key(m.tag) for m in meanings.values() if m.role == r} for r in ("sp", "pv")}
+    lacking = set() if "" in having["pv"] else having["sp"] - having["pv"]
+    return {
+        place: names.Meaning(tag, "pv", False)
+        for place, name in enumerate(headers)
+        if lacking and place not in meanings and place not in reserved
+        if (tag := names.block_input(name)) is not None and names.key(tag) in lacking
+        if tag or not having["pv"]
+    }
 
 
 def _add_untagged_signals(loop: Group, free: Mapping[int, names.Meaning], others: set[str]) -> None:

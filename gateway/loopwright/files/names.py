@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from loopwright.domain.recording import GAIN_ROLES
@@ -11,6 +11,7 @@ TIME_UNITS = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds", "sek"), 1.0),
     **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 1e-3),
     **dict.fromkeys(("us", "μs", "micros", "microseconds"), 1e-6),
+    **dict.fromkeys(("ns", "nanos", "nanoseconds"), 1e-9),
     **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
     **dict.fromkeys(("d", "day", "days"), 86400.0),
@@ -24,6 +25,7 @@ _SPELLINGS = {
 }
 _ROLES = {word: role for role, words in _SPELLINGS.items() for word in words.split()}
 _ROLES |= {r.replace("_", ""): r for r in ("inner_sp", "inner_pv", "inner_mode", *GAIN_ROLES)}
+_ROLES["scaledinput"] = "pv"  # of Siemens' PID_Compact
 # These also mean an outlet, a gas or a valve's size, so they count only beside their own PV.
 _WEAK = frozenset({"out", "co", "cv", "mv", "sv", "output", "auto", *GAIN_ROLES})
 _SUFFIXES = frozenset({"cv", "f", "value", "val", "y", "actual", "pct", "percent", "eu"})
@@ -63,10 +65,14 @@ _TIME_WORDS = frozenset(
         "時間",
     ]
 )
-_QUALITY_WORDS = frozenset({"quality", "qual", "status", "validity", "valid", "qualität"})
+_QUALITY_WORDS = frozenset(
+    {"quality", "qual", "status", "validity", "valid", "qualität"}
+    | {"qstatus", "dataintegrity", "questionable"}  # Aspen IP.21, Ignition and PI
+)
 _BRACKETS = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 _TOKEN = re.compile(r"[A-Z]+(?![^\W\dA-Z_])|[A-Z]?[^\W\dA-Z_]+|\d+")
-_EDGES = " ._-/\\:#%"
+_EDGES = ' ._-/\\:#%|"'
+_SHORTEST_PART = 3  # letters; `SP` is part of too many words, such as Speed
 
 
 class Meaning(NamedTuple):
@@ -140,6 +146,19 @@ def _by_ending(name: str) -> Meaning | None:
     return None
 
 
+def block_input(name: str) -> str | None:
+    """The tag of a name that is the measurement only in a block with a setpoint and no PV.
+
+    A bare `Input` is none, as it may as well be the process's input.
+    """
+    tokens = word_starts(name := _BRACKETS.sub("", name))
+    for ending in (["actual", "value"], ["actual"], ["input"]):
+        if [word for _, word in tokens[-len(ending) :]] == ending:
+            tag = name[: tokens[-len(ending)][0]].strip(_EDGES)
+            return tag if tag or ending != ["input"] else None
+    return None
+
+
 def further(name: str) -> Meaning | None:
     """The meaning of names such as `Running`, `Valve position %` and `FIC101.FF`."""
     name = re.sub(r" \S{0,4}[%°/]\S{0,4}$", "", _BRACKETS.sub("", name))
@@ -157,9 +176,19 @@ def is_time(name: str) -> bool:
     """Whether a header says time."""
     plain = key(name)
     return bool(_TIME_WORDS.intersection(words(name))) or plain in (
-        *("t", "ts", "timestamp"),
+        *("t", "ts", "tstamp", "timestamp"),
         *(unit for unit in TIME_UNITS if len(unit) > 3),
     )
+
+
+def time_unit(name: str) -> str:
+    """The unit that a time's header states, which may be an unknown one; empty for none."""
+    letters = re.findall(r"[^\W\d_]+", name.casefold()) or [""]
+    last = letters[-1] if letters[-1] in TIME_UNITS else (words(name) or [""])[-1]
+    if last in TIME_UNITS:
+        return last
+    unknown = name.endswith((")", "]")) and last not in ("utc", "unix", "epoch", "local")
+    return last if unknown else ""
 
 
 def is_quality(name: str) -> bool:
@@ -173,16 +202,24 @@ def quality_subject(name: str) -> str:
     return "".join(word for word in words(name) if word not in generic)
 
 
-def matches(names: Sequence[str], wanted: str) -> list[int]:
-    """The names that a user means: the same, or the same but for case and unit, or holding it."""
+def matches(names: Sequence[str], wanted: str, *, within_words: bool = False) -> list[int]:
+    """The names that a user means: the same, or the same but for case and unit, or holding it.
+
+    Only whole words count, unless `within_words`. A number is never cut.
+    """
     wanted = tidy(wanted)
-    part = re.compile(rf"(?<![^\W_]){re.escape(wanted)}(?![^\W_])", re.IGNORECASE)
-    for found in (
-        [name == wanted for name in names],
-        [name.casefold() == wanted.casefold() for name in names],
-        [_BRACKETS.sub("", name).casefold() == wanted.casefold() for name in names],
-        [bool(re.search(r"[^\W\d]", wanted) and part.search(name)) for name in names],
-    ):
-        if any(found):
-            return [place for place, hit in enumerate(found) if hit]
+    folded, text, spelt = wanted.casefold(), re.escape(wanted), words(wanted)
+    tests: list[Callable[[str], object]] = [
+        lambda name: name == wanted,
+        lambda name: name.casefold() == folded,
+        lambda name: _BRACKETS.sub("", name).casefold() == folded,
+    ]
+    if re.search(r"[^\W\d]", wanted):
+        tests.append(re.compile(rf"(?i)(?<![^\W_]){text}(?![^\W_])").search)
+        if within_words and len(wanted) >= _SHORTEST_PART:
+            tests.append(lambda name: spelt and words(_BRACKETS.sub("", name)) == spelt)
+            tests.append(re.compile(rf"(?i)(?!(?<=\d)\d){text}(?!(?<=\d)\d)").search)
+    for test in tests:
+        if found := [place for place, name in enumerate(names) if test(name)]:
+            return found
     return []

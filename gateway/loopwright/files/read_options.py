@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 Note = Callable[[str], None]
+SAMPLES = "samples"
+"""The time unit of a column that counts rows, which are `sample_time` apart."""
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ Local times are corrected for daylight saving, so that no hour repeats.
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 from zoneinfo import ZoneInfo
 
@@ -23,6 +23,11 @@ _EXCEL_1970 = 25569  # a spreadsheet's day number of 1970-01-01
 _EPOCH_FROM = 1e8  # seconds: 1973 as a date, three years as a duration
 _EXCEL_DAYS = (30_000, 70_000)  # 1982 to 2091
 _LATEST_TIME = 7e9  # seconds since 1970: the year 2191
+# Other clocks: the range of their numbers, their tick, and the seconds from their zero to 1970.
+_EPOCHS = (
+    ("LabVIEW's seconds since 1904", (3.2e9, 4.7e9), 1.0, 2_082_844_800),
+    ("Windows' ticks since 1601", (1.25e17, 1.42e17), 1e-7, 11_644_473_600),
+)
 _USE_ISO = "write times as 2025-03-01T14:30:00Z, or as seconds"
 
 _DAY = 86400.0
@@ -31,6 +36,7 @@ _STAMP = (
     r"^(?:(?P<date>[^:]*?)[\sT_,-]+)?(?P<h>[0-9]+):(?P<m>[0-9]{1,2})(?::(?P<s>[0-9]{1,2}))?"
     r"(?:[.,:](?P<part>[0-9]+))?\s*(?P<half>[AaPp]\.? ?[Mm]\.?)?\s*(?P<rest>.*)$"
 )
+_ZONE_BEFORE_YEAR = r"^(.+) ([0-9]+:[0-9:.]+ (?:[A-Z]{3,4}|GMT[-+][0-9:]+)) ([0-9]{4})$"
 _RESPELLINGS = (
     (r"^([0-9]{4})([0-9]{2})([0-9]{2})[T _]?([0-9]{2})([0-9]{2})([0-9]{2})", "$1-$2-$3 $4:$5:$6"),
     (r"([ T_])([0-9]{1,2})[.-]([0-9]{2})[.-]([0-9]{2})\b", "${1}${2}:${3}:${4}"),
@@ -95,6 +101,8 @@ def read_clock(column: Column, numbers: Numbers, options: ReadOptions, note: Not
             )
         else:
             times[local] = _undo_clock_change(times[local], note)
+    if not is_dated and (start := _start(column, options, note)) is not None:
+        return Clock(column, start + times, True)
     return Clock(column, times, is_dated)
 
 
@@ -103,13 +111,15 @@ def _from_numbers(
 ) -> tuple[Floats, bool, bool]:
     """Seconds, whether they count from 1970, and whether they are a local clock's."""
     values, written = numbers.with_unit(column)
+    if column.axis and column.axis.step:
+        return values * column.axis.step, False, False
     known = np.unique(values[np.isfinite(values)])
     if known.size < 2:
         return values, False, False
     typical, step = float(np.median(known)), float(np.median(np.diff(known)))
-    stated = options.time_unit or written.casefold() or _header_unit(column)
+    stated = options.time_unit or written.casefold() or names.time_unit(column.name)
     if stated and stated not in names.TIME_UNITS:
-        raise column.error("the unit is not known; give --time-unit ms, s, min, h or d")
+        raise column.error("the unit is not known; give --time-unit, such as ms or s")
     unit = names.TIME_UNITS.get(stated)
     # WinCC writes a spreadsheet's day number a million times over.
     days = values / 1e6 if 3e10 < typical < 7e10 else values
@@ -118,6 +128,10 @@ def _from_numbers(
         if days is not values or unit or (step < 0.05 and not is_round):
             note("times are read as a spreadsheet's day numbers; --time-unit changes that")
             return np.round((days - _EXCEL_1970) * _DAY, 3), True, True
+    for what, (low, high), tick, before_1970 in _EPOCHS:
+        if low < typical < high and not options.time_unit and (tick != 1 or unit in (None, 1)):
+            note(f"times are read as {what}; --time-unit changes that")
+            return values * tick - before_1970, True, False
     for scale in (unit,) if options.time_unit and unit else (1.0, 1e-3, 1e-6, 1e-9):
         fits = _EPOCH_FROM * (1 if scale == 1 else 10) <= typical * scale < 40 * _EPOCH_FROM
         if fits and (scale != 1 or unit in (None, 1.0)):
@@ -129,13 +143,17 @@ def _from_numbers(
     return values * (unit or 1.0), False, False
 
 
-def _header_unit(column: Column) -> str:
-    words = re.findall(r"[^\W\d_]+", column.name.casefold()) or [""]
-    last = words[-1] if words[-1] in names.TIME_UNITS else (names.words(column.name) or [""])[-1]
-    if last in names.TIME_UNITS:
-        return last
-    unknown = column.name.endswith((")", "]")) and last not in ("utc", "unix", "epoch", "local")
-    return last if unknown else ""
+def _start(column: Column, options: ReadOptions, note: Note) -> float | None:
+    """The time since 1970 at which the column's elapsed time is zero, if the file gives it."""
+    if not (column.axis and column.axis.start):
+        return None
+    stamp = replace(column, cells=pl.Series([column.axis.start]))
+    times, offsets, is_dated = _read_dates(stamp, options, note)
+    if not (is_dated and _EPOCH_FROM < times[0] < _LATEST_TIME):
+        return None
+    if np.isfinite(offsets[0]):
+        return float(times[0] - offsets[0])
+    return float((_to_utc(times, options.timezone) if options.timezone else times)[0])
 
 
 def _read_dates(column: Column, options: ReadOptions, note: Note) -> tuple[Floats, Floats, bool]:
@@ -163,6 +181,11 @@ def _parse_stamps(cells: pl.Series) -> pl.DataFrame:
     if not cells.str.contains(":", literal=True).all():
         for pattern, replacement in _RESPELLINGS:
             cells = cells.zip_with(cells.str.contains(":"), cells.str.replace(pattern, replacement))
+    if cells.str.contains(";", literal=True).any():  # Studio 5000's whole milliseconds
+        cells = cells.str.replace(r";([0-9]+)$", ";00${1}").str.replace(r";0*([0-9]{3})$", ".${1}")
+    # Java puts the zone between the clock and the year.
+    if cells.str.contains(r" [0-9]{4}$").any():
+        cells = cells.str.replace(_ZONE_BEFORE_YEAR, "${1} ${3} ${2}")
     parts = cells.str.extract_groups(_STAMP).struct.unnest()
     hour, minute, second = (parts[key].cast(pl.Float64).to_numpy() for key in "hms")
     fraction = ("0." + parts["part"].fill_null("0")).cast(pl.Float64).to_numpy()

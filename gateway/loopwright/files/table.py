@@ -20,9 +20,12 @@ BAD_WORDS = (
     r"(?i)^(?:#|\?+$|-+$|\*+$|bad|uncertain|questionable|doubt|suspect|invalid|null$|nan$|none$"
     r"|n/?a$|-?inf$|i/o |no ?data|no ?sample|no ?result|comm ?fail|not ?connect|scan ?off"
     r"|shutdown|pt created|intf shut|calc fail|(?:over|under) ?range|out of serv|fail|error"
-    r"|fault|stale|timeout|offline|configure$|missing)"
+    r"|fault|stale|timeout|offline|configure$|missing|unavailable$|unknown$)"
 )
 _BAD = re.compile(BAD_WORDS)
+_ON = "on true yes open opened active running enabled ein an auf wahr vrai marche"
+_OFF = "off false no closed close inactive stopped disabled aus zu falsch faux arrêt"
+STATES = dict.fromkeys(_ON.split(), 1.0) | dict.fromkeys(_OFF.split(), 0.0)
 _NUMBER = re.compile(
     r"""[='"($€£]{0,2}[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*+(?:[eE][-+]?\d+)?[-)"]?"""
     r"(?:\s*(?:[%°]\w?|[a-z]{1,3})|\s+[^\s\d]{1,6}\d?(?:/\w{1,3})?)?"
@@ -38,6 +41,7 @@ MAX_BYTES = 250 * MEGABYTE
 MAX_ROWS = 7_000_000
 MAX_COLUMNS = 5000
 MAX_CELLS = 40_000_000
+MAX_UNPACKED_BYTES = 500 * MEGABYTE
 
 
 def kind_of(cell: str) -> Kind:
@@ -61,6 +65,16 @@ class EmptyError(NoLoopError):
     """The file or sheet holds nothing at all."""
 
 
+@dataclass(frozen=True)
+class Axis:
+    """What a file says about its times, apart from the times themselves."""
+
+    start: str = ""
+    """The date and time at which the elapsed time is zero, as written."""
+    step: float | None = None
+    """The seconds between samples, where the rows only count them."""
+
+
 @dataclass(frozen=True, eq=False)
 class Column:
     """One column of a file: its cells as trimmed text, and the line that each stands on."""
@@ -69,6 +83,10 @@ class Column:
     name: str
     cells: pl.Series
     lines: Ints
+    number: int = 0
+    """Its place in the file, from 1; 0 if it is not one of the file's own columns."""
+    axis: Axis | None = None
+    """Set if the column is known to hold times."""
 
     def error(self, problem: str, row: int | None = None) -> FileError:
         """An error about this column, or about one of its cells."""
@@ -92,6 +110,20 @@ class Column:
         """What most cells hold."""
         kinds: list[Kind] = [kind for kind in map(kind_of, self.sample) if kind != "empty"]
         return max(dict.fromkeys(kinds), key=kinds.count, default="empty")
+
+    @cached_property
+    def holds_states(self) -> bool:
+        """Whether its words are those of a switch, such as ON and OFF."""
+        words = [cell.lower() for cell in self.sample if kind_of(cell) == "text"]
+        return bool(words) and all(word in STATES for word in words)
+
+
+@dataclass(frozen=True)
+class Table:
+    """A file's or a sheet's columns, and what the lines above them say about their times."""
+
+    columns: list[Column]
+    stated: Axis = Axis()
 
 
 def check_size(source: str, rows: int, columns: int) -> None:

@@ -1,6 +1,8 @@
 """Reads a user's file as bytes or text, within a limit on its size, and says why it cannot."""
 
 import codecs
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from loopwright.errors import InputError
@@ -24,6 +26,23 @@ class FileError(InputError):
 
     def __str__(self) -> str:
         return "\n".join(f"{self.source}: {line}" for line in self.problem.split("\n"))
+
+
+@contextmanager
+def as_file_error(source: str, what: str) -> Iterator[None]:
+    """Turn any failure of a library into FileError, even a Rust panic, which is no Exception."""
+    try:
+        yield
+    except (FileError, KeyboardInterrupt, SystemExit, GeneratorExit):
+        raise
+    except BaseException as error:
+        raise unreadable(source, what, str(error)) from None
+
+
+def unreadable(source: str, what: str, cause: str) -> FileError:
+    """The error for a file that its format's library cannot read."""
+    cause = cause.partition("\n")[0][:100]
+    return FileError(source, f"not a readable {what} ({cause}); save it again, without a password")
 
 
 def read_text(path: Path, max_bytes: int) -> str:

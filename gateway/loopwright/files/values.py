@@ -1,9 +1,11 @@
 """Reads a column's cells as numbers, and finds the samples that cannot be trusted.
 
-Words become NaN, and a number that could be misread is refused. A sample is bad if a quality
-column flags it, or if the signal drops out to exactly zero.
+Words become NaN unless they are a switch's states, and a number that could be misread is refused.
+A sample is bad if a quality column flags it, if it is a sentinel such as -9999, or if the signal
+drops out to exactly zero.
 """
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +13,7 @@ import polars as pl
 
 from loopwright.domain.recording import LARGEST_VALUE
 from loopwright.files.read_options import Note
-from loopwright.files.table import BAD_WORDS, Column, first_true, listed, quoted
+from loopwright.files.table import BAD_WORDS, STATES, Column, first_true, listed, quoted
 from loopwright_models.arrays import Flags, Floats
 
 _PARTS = r"^([-+]?[.,]?[0-9](?:[0-9.,]*[0-9.])?(?:[eE][-+]?[0-9]+)?)\s*([^\s0-9.,:#/-][^#]{0,11})?$"
@@ -27,6 +29,9 @@ _OPC_GOOD = (192, 255)  # OPC Data Access: a quality byte is good if its top two
 # thresholds of `drop_outs` it is an engineering judgement, which would rather miss a drop-out than
 # blank a true zero.
 _LEAP_FACTOR = 10
+# The digits of numbers that stand for no value: all nines, and the ends of 16 and 32 bits, at any
+# scale. The -999.25 of well logs is one too.
+_SENTINEL = re.compile(r"-99+0*|9{3,}0*|-?(?:3276[78]|214748364[78])|6553[45]|429496729[45]|-99925")
 
 
 class Numbers:
@@ -126,9 +131,53 @@ def _digits(column: Column) -> tuple[pl.Series, str]:
     return digits, written[0] if len(written) else ""
 
 
+def states(column: Column) -> Floats | None:
+    """A switch's states as 1 and 0; None if the column holds other words or other numbers."""
+    if not column.holds_states:
+        return None
+    numbers = column.cells.str.replace(",", ".").cast(pl.Float64, strict=False).fill_nan(None)
+    if not numbers.drop_nulls().is_in([0.0, 1.0]).all():
+        return None
+    words = column.cells.str.to_lowercase()
+    known = words.replace_strict(STATES, default=None, return_dtype=pl.Float64)
+    return known.fill_null(numbers).to_numpy()
+
+
+def sentinels(values: Floats, *, is_measured: bool) -> list[float]:
+    """The numbers that mark a missing value: those of a known form, far outside all the others.
+
+    The factors are engineering judgements. A large positive number may be a true limit, and an
+    output jumps to its limit, so these need to lie much farther out.
+    """
+    known = values[np.isfinite(values)]
+    distinct = np.unique(known)
+    codes = [
+        value
+        for value in np.union1d(distinct[:3], distinct[-3:]).tolist()
+        if value <= -99 or value >= 999
+        if _SENTINEL.fullmatch(f"{value:.12g}".replace(".", ""))
+    ]
+    others = known[~np.isin(known, codes)]
+    if not codes or not others.any():
+        return []
+    low, high = others.min(), others.max()
+    leap = _LEAP_FACTOR * float(np.quantile(np.abs(np.diff(others, prepend=others[0])), 0.9))
+
+    def least_distance(code: float) -> float:
+        if code <= -999 and f"{code}".startswith("-999"):
+            return float(0.5 * (high - low))
+        if is_measured and distinct.size > len(codes) + 2:
+            return float(3 * (high - low))
+        return float(50 * max(-low, high))
+
+    return [c for c in codes if max(low - c, c - high) > max(leap, least_distance(c))]
+
+
 def flagged(column: Column, note: Note) -> Flags:
     """The rows that a quality column calls bad."""
     cells = column.cells
+    if "questionable" in column.name.casefold():  # PI's flag, which is true for a bad sample
+        return np.asarray(cells.str.contains(r"(?i)^(?:true|-?1|yes)$").to_numpy())
     codes = cells.cast(pl.Float64, strict=False).fill_null(
         cells.str.extract(r"^0[xX]([0-9a-fA-F]{1,8})$").str.to_integer(base=16)
     )

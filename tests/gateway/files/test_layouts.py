@@ -187,7 +187,7 @@ def test_limits_are_checked_before_reading(exports, monkeypatch):
         sheet = book.add_worksheet()
         sheet.write(0, 0, "pv")
         sheet.write(1_000_000, 4000, 1)
-    with pytest.raises(InputError, match="more than 40,000,000 cells"):
+    with pytest.raises(InputError, match="delete stray cells"):
         exports.loops(saved.getvalue())
     monkeypatch.setattr(formats, "MAX_BYTES", 100)
     with pytest.raises(InputError, match="larger than the limit"):

@@ -1,0 +1,126 @@
+"""Splits text into rows of cells, at the separator that its own lines show."""
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from functools import partial
+
+from loopwright.files.rows import COMMENT, HEAD_ROWS, MARKS, Row, take_head
+from loopwright.files.table import check_size, kind_of
+from loopwright.files.text_file import FileError
+
+WORD = r'"[^"]*"|\S+(?: [(\[][^()\[\]]*[)\]])?'
+"""A cell between spaces, with its unit."""
+_SEPARATORS = "\t;|,"  # a comma is last, as it may be a decimal mark
+_STAMP = r"\d{1,4}[-/.]\w{1,9}[-/.]\d+ \d+:\S+(?: [AP]M)?"
+_LONGEST_LINE = 1_000_000  # characters: 200 for each of the most columns that a table may have
+_LONGEST_HEAD = 50_000_000  # characters in the lines that are searched for the header
+
+
+def read_rows(source: str, data: bytes) -> Iterator[Row]:
+    """Each line's number and cells, from UTF-8. A comment is one cell."""
+    check_size(source, max(data.count(b"\n"), data.count(b"\r")) - HEAD_ROWS, 1)
+    stream = _lines(source, data)
+    head = take_head(stream, COMMENT.match)
+    if sum(map(len, head)) > _LONGEST_HEAD:
+        raise FileError(source, "its lines are too long for a table; check that it is an export")
+    check_size(source, 0, max((line.count(s) for line in head for s in _SEPARATORS), default=0))
+    if head and (declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0])):
+        separator, head[0] = declared[1], "\n"
+    else:
+        separator = _separator([line for line in head if line.strip() and not COMMENT.match(line)])
+    lines = itertools.chain(head, stream)
+    if separator in ' "\r':
+        apart = any(re.search(r"(?i)\bdate\s+time\b", line) for line in head)
+        return _spaced_rows(source, lines, re.compile(WORD if apart else f"{_STAMP}|{WORD}"))
+    return _separated_rows(source, lines, separator)
+
+
+def _lines(source: str, data: bytes) -> Iterator[str]:
+    stream = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
+    for number, line in enumerate(iter(partial(stream.readline, _LONGEST_LINE), ""), start=1):
+        if len(line) == _LONGEST_LINE:
+            raise FileError(
+                source,
+                f"line {number} has more than {_LONGEST_LINE:,} characters; "
+                "export a row for each time",
+            )
+        yield line
+
+
+def _spaced_rows(source: str, lines: Iterable[str], word: re.Pattern[str]) -> Iterator[Row]:
+    for number, line in enumerate(lines, start=1):
+        text = line.strip()
+        if COMMENT.match(text):
+            yield number, [text]
+            continue
+        if text[:1].isdigit():
+            text = text.partition(" # ")[0]
+        cells = word.findall(text)
+        check_size(source, 0, len(cells))
+        yield number, [cell.strip('"') for cell in cells]
+
+
+def _separated_rows(source: str, lines: Iterable[str], separator: str) -> Iterator[Row]:
+    previous = 0
+
+    def with_comments_quoted() -> Iterator[str]:
+        for before, line in enumerate(lines):
+            # Within a quoted cell that wraps, a line may start with any mark.
+            if line[0] in MARKS and before == previous and COMMENT.match(line):
+                line = '"' + line.rstrip().replace('"', '""') + '"'
+            yield line
+
+    reader = csv.reader(with_comments_quoted(), delimiter=separator, skipinitialspace=True)
+    try:
+        for cells in reader:
+            # An open quote swallows the lines after it; a header may wrap a few times.
+            if reader.line_num - previous > 1 and _holds_data_rows(cells, separator):
+                raise csv.Error("a quote is not closed")
+            yield previous + 1, cells
+            previous = reader.line_num
+    except csv.Error as error:
+        raise FileError(source, f"line {previous + 1}: {error}; check the quotes") from None
+
+
+def _holds_data_rows(cells: list[str], separator: str) -> bool:
+    return any(re.search(rf"[\r\n]\d[^\r\n]*{re.escape(separator)}", cell) for cell in cells)
+
+
+def _separator(lines: list[str]) -> str:
+    """The first separator that most of the later lines hold, as the earlier may be titles."""
+    late = lines[len(lines) // 2 :][-40:]
+    widths = {}
+    for separator in _SEPARATORS:
+        counts = Counter(len(_cells(line, separator)) for line in late)
+        if 2 * counts.pop(1, 0) < len(late):
+            widths[separator] = counts.most_common(1)[0][0]
+    if not widths:
+        return " "
+    first = next(iter(widths))
+    if first == ",":
+        spaced = all(re.search(r"\d +[-\d]", line) and ", " not in line for line in late)
+        return " " if spaced and "," not in lines[0] and _decimal_commas(late) else ","
+    # A mark may be part of every row's time, as in 09:00:00;500, but then no header has it.
+    wider = [each for each, width in widths.items() if each == first or width > widths[first]]
+    return next((each for each in wider if _has_header(lines, each, widths[each])), first)
+
+
+def _has_header(lines: list[str], separator: str, width: int) -> bool:
+    return any(
+        len(cells := _cells(line, separator)) >= width
+        and not any(kind_of(cell) in ("number", "time") for cell in cells[:200])
+        for line in lines
+    )
+
+
+def _decimal_commas(lines: Iterable[str]) -> bool:
+    return all(word.count(",") <= 1 for line in lines for word in line.split())
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    """Roughly, with what is quoted left out."""
+    return re.sub(r'"[^"]*"', "", line).split(separator)
