@@ -113,9 +113,10 @@ class Joins:
         for loop in self._loops([name for name, _ in signals]):
             if any(len(places) > 1 for places in loop.places.values()):
                 continue  # the same tag on several days, or in several tests
+            roles = {"pv": loop.places["pv"]} | loop.places | loop.further
             homes = [
                 signals[places[0]][1]
-                for role, places in ({"pv": []} | loop.places | loop.further).items()
+                for role, places in roles.items()
                 if len(places) == 1 and self._belongs(loop, role, signals[places[0]][0])
             ]
             if len(set(homes)) > 1:

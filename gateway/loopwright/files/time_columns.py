@@ -176,7 +176,7 @@ def _holds_times(column: Column) -> bool:
 
     `T` may be a temperature, and `Dead time` a setting.
     """
-    if names.key(column.name) in ("time", "timestamp", "datetime"):
+    if names.key(column.name) in ("time", "timestamp", "tstamp", "datetime"):
         return True
     if column.name.startswith("T") and names.key(column.name) in ("t", "ts"):
         return False

@@ -91,7 +91,9 @@ def _unpacked_size(source: str, data: bytes) -> int:
     return size
 
 
-def _run(source: str, request: tuple[object, ...]) -> Iterator[tuple[str, str, Any]]:
+def _run(
+    source: str, request: tuple[bytes | str | int | None, ...]
+) -> Iterator[tuple[str, str, Any]]:
     """The events that the process wrote before it ended, in whatever way."""
     with as_file_error(source, "workbook"):
         ended = subprocess.run(

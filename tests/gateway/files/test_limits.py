@@ -1,0 +1,37 @@
+"""Small files that would unpack to gigabytes."""
+
+import gzip
+import io
+
+import polars as pl
+import pytest
+
+from loopwright.errors import InputError
+from loopwright.files import workbook
+from tests.benchmarks.fuzz_reader import long_texts, stray_cell
+from tests.support.layouts import PLAIN, PV
+
+
+@pytest.mark.parametrize("bomb", [stray_cell, long_texts])
+def test_a_sheet_that_takes_too_much_memory_costs_only_itself(exports, bomb):
+    assert exports.one(bomb(beside=PLAIN)).pv.tolist() == PV
+    assert "sheet 'Bomb' is skipped: it takes far more memory" in exports.notes
+
+
+def test_a_workbook_is_held_to_its_allowance_of_text(exports, monkeypatch):
+    monkeypatch.setattr(workbook, "_TEXT", (100, 0))
+    with pytest.raises(InputError, match="columns of long texts"):
+        exports.one(stray_cell("E40"))
+
+
+def test_parquet_with_a_long_text_in_every_row(exports):
+    saved = io.BytesIO()
+    remarks = pl.Series(["x" * 32_000], dtype=pl.Categorical).new_from_index(0, 20_000)
+    pl.DataFrame({"pv": range(20_000), "remark": remarks}).write_parquet(saved)
+    with pytest.raises(InputError, match="more than 500 MB of text"):
+        exports.one(saved.getvalue())
+
+
+def test_a_line_without_an_end(exports):
+    with pytest.raises(InputError, match="line 2 has more than 1,000,000 characters"):
+        exports.one(gzip.compress(b"time pv\n" + b"1" * 2_000_000))
