@@ -197,6 +197,11 @@ LAYOUTS = {
     "nanoseconds": Layout("Time(ns),sp,pv,op\n" + rows("{unix}000000," + _ALL), True),
     "quoted_header": Layout('"time SP   PV OP"\n' + rows("{s}\t{sp}\t{pv}\t{op}")),
     "legend": Layout(_LEGEND + rows("{s} {sp} {pv} {op}"), options=_BY_NUMBER),
+    "bare_legend": Layout(
+        _LEGEND.replace("% ", "") + rows("{s} {sp} {pv} {op}"), options=_BY_NUMBER
+    ),
+    "prose": Layout("% heater output in volts\n" + rows("{s} {sp} {pv} {op}"), options=_BY_NUMBER),
+    "quoted_lines": Layout("".join(f'"{line}"\n' for line in PLAIN.splitlines())),
     "comments": Layout(
         '# the output, "gas, in %\n# time,sp,pv,op\n'
         + rows("{s}," + _ALL, range(9))

@@ -39,6 +39,24 @@ def read_rows(source: str, data: bytes) -> Iterator[Row]:
     return _separated_rows(source, lines, separator)
 
 
+def are_unsplit(head: list[Row]) -> bool:
+    """Whether whole lines stand in the first cell, as a spreadsheet in another locale saves them."""
+    if any(any(cells[1:]) for _, cells in head):
+        return False
+    lines = [cells[0] for _, cells in head if not COMMENT.match(cells[0])]
+    separator = _separator(lines)
+    return separator != " " and _has_header(lines, separator, 2)
+
+
+def split_rows(source: str, rows: Iterator[Row]) -> Iterator[Row]:
+    """Such rows in their cells."""
+    text, previous = io.BytesIO(), 1
+    for number, cells in rows:
+        text.write(b"\n" * (number - previous) + "".join(cells).encode())
+        previous = number
+    return read_rows(source, text.getvalue())
+
+
 def _lines(source: str, data: bytes) -> Iterator[str]:
     stream = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
     for number, line in enumerate(iter(partial(stream.readline, _LONGEST_LINE), ""), start=1):

@@ -7,6 +7,7 @@ out too. Any of them may be packed with gzip.
 import codecs
 import gzip
 import io
+import itertools
 import re
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -76,13 +77,21 @@ def _unpacked(source: str, data: bytes) -> bytes:
 
 
 def _table(source: str, rows: Iterator[Row], options: ReadOptions, note: Note) -> Table:
+    head, rest = _head(source, rows)
+    if delimited.are_unsplit(head):
+        head, rest = _head(source, delimited.split_rows(source, itertools.chain(head, rest)))
+    read = traces.reader_for(head) or header.read_table
+    return read(source, head, rest, options, note)
+
+
+def _head(source: str, rows: Iterator[Row]) -> tuple[list[Row], Iterator[Row]]:
+    """The first rows that are not empty, and the rest of them."""
     filled = (row for row in rows if "".join(row[1]).strip())
     head = take_head(filled, lambda row: is_comment(row[1]))
     if not head:
         raise EmptyError(source, "it is empty; export the data again")
     check_size(source, 0, max(len(cells) for _, cells in head))
-    read = traces.reader_for(head) or header.read_table
-    return read(source, head, filled, options, note)
+    return head, filled
 
 
 def _parquet(source: str, data: bytes) -> Table:
@@ -129,8 +138,9 @@ def as_utf8(
     """
     encoding = encoding or marked_encoding(data) or _unmarked_encoding(source, data, note, setting)
     try:
-        text = data.decode(encoding)
-        data = text.removeprefix("\ufeff").rstrip("\0\x1a").encode()
+        if encoding != "utf-8" or not data.isascii():  # the usual case needs no copies
+            data = data.decode(encoding).encode()
+        data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\0\x1a")
     except (UnicodeError, LookupError):
         raise FileError(
             source, f"it is not text in {encoding}; give the right {setting}, such as cp1252"

@@ -13,6 +13,7 @@ from loopwright.files.rows import Row, collect_columns, is_comment
 from loopwright.files.table import Kind, NoLoopError, Table, kind_of
 
 _DATA_RUN = 5  # so many like rows in succession are data; titles hold numbers too, but fewer
+_VALUES = ("number", "time")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[%°].*|.{1,4}/.{1,3}|-+|deg ?[CF]|units?|bar|kPa|psi|volts?|ampere", re.I
 )
@@ -55,7 +56,7 @@ def _first_data_row(kinds: list[list[Kind]]) -> int | None:
     keys = [
         (kind == "time" and 2 * count > len(late), count, -place, kind)
         for (place, kind), count in counts.items()
-        if kind in ("time", "number")
+        if kind in _VALUES
     ]
     if not keys:
         return None
@@ -67,12 +68,19 @@ def _first_data_row(kinds: list[list[Kind]]) -> int | None:
         for n in range(len(key))
         if key[n : n + run] == [kind] * run
     )
+    tags = {place for (place, each), n in counts.items() if each == "text" and n == len(late)}
 
     def is_data(row: int) -> bool:
         texts = {place for place, each in enumerate(kinds[row]) if each == "text"}
         usual = all(counts[place, "text"] for place in texts)
+        # Beside a tag, one word in place of a number is a state or a fault, such as AUTO.
+        if tags and tags <= texts and len(texts - tags) == 1 and len(kinds[row]) == len(late[-1]):
+            return any(counts[cell] for cell in enumerate(kinds[row]) if cell[1] in _VALUES)
         return usual and (key[row] == kind or (key[row] == "empty" and "number" in kinds[row]))
 
+    # The lines of a legend start with a number too.
+    while len(kinds[start]) < len(late[-1]) and not is_data(start) and start + 1 < len(kinds):
+        start += 1
     while start and is_data(start - 1):
         start -= 1
     return start
@@ -90,11 +98,14 @@ def _names(above: list[Row], width: int, filled: int, options: ReadOptions) -> l
         for line, cells in above
     ]
     headers = _headers(rows, width, options)
-    if len(headers) == width + 1 and headers[0] in ("#", "%"):
+    if len(headers) == width + 1 and headers[0] in ("#", "%", "!", ";"):
         del headers[0]
-    if has_header or sum(bool(names.split(h)) or names.is_time(h) for h in headers) > 1:
+    is_known = sum(bool(names.split(name)) or names.is_time(name) for name in headers) > 1
+    if len(headers) >= filled and (has_header or is_known):
         return headers
-    is_title = len(headers) == 1 < filled
+    # A sentence may have as many words as there are columns. Who gives numbers sees no header.
+    pv = options.columns.get("pv", "")
+    is_title = len(headers) == 1 < filled or (not has_header and pv.isdigit() and pv not in headers)
     return preamble.legend(above, width, filled) or ([] if is_title else headers)
 
 
@@ -125,7 +136,7 @@ def _words(cells: list[str]) -> list[str]:
     return [
         cell
         for cell, following in zip(cells, [*cells[1:], ""], strict=False)
-        if cell.strip() and kind_of(cell) not in ("number", "time")
+        if cell.strip() and kind_of(cell) not in _VALUES
         if not (cell.endswith(":") and kind_of(following) == "number")
     ]
 
@@ -139,7 +150,8 @@ def _headers(above: list[Row], width: int, options: ReadOptions) -> list[str]:
     if not rows:
         return []
     # An empty line sets a title apart from the table.
-    block = max((n for n in range(1, len(rows)) if above[n][0] > above[n - 1][0] + 1), default=0)
+    apart = [n for n in range(1, len(rows)) if above[n][0] > above[n - 1][0] + 1]
+    block = max((n for n in apart if not all(map(_is_unit, _words(rows[n]) or [""]))), default=0)
 
     def header_rank(n: int) -> tuple[int, ...]:
         words = _words(rows[n])

@@ -16,6 +16,8 @@ TIME_UNITS = {
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
     **dict.fromkeys(("d", "day", "days"), 86400.0),
 }
+HALF_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+"""Turns the full-width digits, letters and marks of East Asian text into ASCII."""
 _SPELLINGS = {
     "sp": "sp sv setpoint setpt setvalue spt stpt wsp sollwert consigne consigna",
     "pv": "pv processvalue processvariable measurement measuredvalue meas istwert mesure",
@@ -85,7 +87,7 @@ class Meaning(NamedTuple):
 
 def tidy(name: str) -> str:
     """A name on one line, without the marks that cannot be seen."""
-    name = unicodedata.normalize("NFC", name[:300]).replace("\\n", " ")
+    name = unicodedata.normalize("NFC", name[:300]).translate(HALF_WIDTH).replace("\\n", " ")
     return " ".join(re.sub("[\ufeff\u200b]", "", name).split()).removeprefix("# ")
 
 
@@ -126,7 +128,9 @@ def split(name: str) -> Meaning | None:
     if first and (role := _ROLES.get(first[0].casefold())):
         tag = name[first.end() :].strip(_EDGES)
         return Meaning(tag, role, True)
-    return None
+    # In one case throughout, as in TANKSETPOINT, the words run together.
+    tag = re.sub(r"(?i)setpoint$", "", name)
+    return Meaning(tag, "sp", False) if tag != name else None
 
 
 def _by_ending(name: str) -> Meaning | None:

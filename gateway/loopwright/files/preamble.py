@@ -39,16 +39,16 @@ def time_base(above: Sequence[Row]) -> Axis:
 
 
 def _text(cells: Sequence[str]) -> str:
-    return names.tidy(" ".join(cell[:300] for cell in cells[:20])).lstrip("#%/ ").rstrip(",; ")
+    once = dict.fromkeys(cell[:300] for cell in cells[:20])  # each channel may say the same
+    return names.tidy(" ".join(once)).lstrip("#%/!; ").rstrip(",; ")
 
 
 def _statements(above: Sequence[Row]) -> Iterator[str]:
     for (_, cells), (_, below) in zip(above, [*above[1:], (0, [])], strict=False):
         yield _text(cells)
         # Oscilloscopes put the value under its key, beside the names of the channels.
-        yield from (
-            _text(pair) for pair in zip(cells, below, strict=False) if pair[0] == "Increment"
-        )
+        pairs = zip(cells, below, strict=False)
+        yield from (_text(pair) for pair in pairs if pair[0].strip().lower() == "increment")
 
 
 def _seconds(stated: re.Match[str]) -> float | None:

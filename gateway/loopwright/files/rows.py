@@ -63,7 +63,7 @@ def collect_columns(
     lines, short, count = [np.empty(0, dtype=np.int64)], [], 0
     while batch := list(itertools.islice(rows, max(500, _BATCH_CELLS // width))):
         check_size(source, count := count + len(batch), width)
-        batch = [row for row in batch if row[1][0][:1] not in MARKS or not is_comment(row[1])]
+        batch = [row for row in batch if row[1][0][:1] not in MARKS or _is_data(row[1], width)]
         short += [line for line, cells in batch if len(cells) < least]
         batch = [
             row if len(row[1]) == width else _fitted_to_width(source, row, width)
@@ -82,6 +82,11 @@ def collect_columns(
         Column(source, name, pl.concat(part, rechunk=True), numbers, number)
         for number, (name, part) in enumerate(zip(headers, parts, strict=True), start=1)
     ]
+
+
+def _is_data(cells: list[str], width: int) -> bool:
+    """A spreadsheet may have split a comment into cells."""
+    return not is_comment(cells if len(cells) == width else cells[:1])
 
 
 def _fitted_to_width(source: str, row: Row, width: int) -> Row:

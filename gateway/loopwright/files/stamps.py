@@ -101,7 +101,8 @@ def read_clock(column: Column, numbers: Numbers, options: ReadOptions, note: Not
             )
         else:
             times[local] = _undo_clock_change(times[local], note)
-    if not is_dated and (start := _start(column, options, note)) is not None:
+    is_elapsed = not is_dated and np.nanmax(np.abs(times)) < _EPOCH_FROM
+    if is_elapsed and (start := _start(column, options, note)) is not None:
         return Clock(column, start + times, True)
     return Clock(column, times, is_dated)
 

@@ -12,6 +12,7 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
+from loopwright.files.names import HALF_WIDTH
 from loopwright.files.text_file import MEGABYTE, FileError
 from loopwright_models.arrays import Ints
 
@@ -46,7 +47,7 @@ MAX_UNPACKED_BYTES = 500 * MEGABYTE
 
 def kind_of(cell: str) -> Kind:
     """What a cell holds. A word that stands for a missing value, such as `Bad`, counts as empty."""
-    cell = cell.strip()
+    cell = cell.strip() if cell.isascii() else cell.strip().translate(HALF_WIDTH)
     if not cell:
         return "empty"
     if len(cell) < 60 and _TIME.search(cell):

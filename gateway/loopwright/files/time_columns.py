@@ -1,5 +1,6 @@
 """Finds the columns that hold a table's times, or makes one from the step that its header gives."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -115,13 +116,18 @@ def _axes(columns: Sequence[Column]) -> list[int]:
 def _pairs(columns: Sequence[Column]) -> list[int]:
     """The first of each two columns, where a chart was saved with an X and a Y for each curve."""
     filled = [n for n, column in enumerate(columns) if column.kind != "empty"]
+    twins = [
+        x
+        for x, y in itertools.pairwise(filled)
+        if columns[x].name == columns[y].name != "" and _moves_one_way(columns[x])
+    ]
+    if twins:
+        return twins
     xs, ys = [columns[n] for n in filled[::2]], [columns[n] for n in filled[1::2]]
-    if not xs or len(xs) != len(ys) or not all(_moves_one_way(x) for x in xs):
+    if len(xs) < 2 or len(xs) != len(ys) or not all(map(_moves_one_way, xs)):
         return []
-    twins = all(x.name == y.name for x, y in zip(xs, ys, strict=True))
     alike = len({x.name for x in xs}) == 1 or not any(y.name for y in ys)
-    alike = alike or all(x.cells.equals(xs[0].cells) for x in xs)
-    return filled[::2] if twins or (alike and len(xs) > 1) else []
+    return filled[::2] if alike or all(x.cells.equals(xs[0].cells) for x in xs) else []
 
 
 def _with_step(

@@ -20,9 +20,9 @@ from loopwright.files.text_file import FileError
 from loopwright_models.arrays import Floats, Ints
 
 TableReader = Callable[[str, list[Row], Iterator[Row], ReadOptions, Note], Table]
-_VARIABLE = re.compile(r"\d{1,4}\.Variable")
+_VARIABLE = re.compile(r"\d{1,4}\.variable")
 _CODESYS_UNITS = {16: "ms", 32: "us"}  # bits of the key `Flags`
-_TWINCAT_START = "Starttime of export"
+_TWINCAT_START = "starttime of export"
 _DATA = re.compile(r"\s*(?:$|[-+.,]?\d)")
 
 
@@ -31,13 +31,13 @@ def reader_for(head: list[Row]) -> TableReader | None:
     keys = {_key(cells) for _, cells in head}
     if any(map(_VARIABLE.fullmatch, keys)):
         return _codesys
-    if "Name" in keys and keys & {_TWINCAT_START, "SampleTime[ms]"}:
+    if "name" in keys and keys & {_TWINCAT_START, "sampletime[ms]"}:
         return _twincat
-    return _labview if {"LabVIEW Measurement", "X_Value"} <= keys else None
+    return _labview if {"***end_of_header***", "x_value"} <= keys else None
 
 
 def _key(cells: list[str]) -> str:
-    return cells[0].strip()
+    return " ".join(cells[0].lower().split())
 
 
 def _value(cells: list[str], place: int = 1) -> str:
@@ -48,7 +48,7 @@ def _codesys(
     source: str, head: list[Row], rest: Iterator[Row], options: ReadOptions, note: Note
 ) -> Table:
     """Keys and values, with a block of lines `; time; value` after each variable's keys."""
-    flags = next((_value(cells) for _, cells in head if _key(cells) == "Flags"), "")
+    flags = next((_value(cells) for _, cells in head if _key(cells) == "flags"), "")
     bits = int(flags) & sum(_CODESYS_UNITS) if re.fullmatch(r"[0-9]{1,10}", flags) else 0
     if bits not in _CODESYS_UNITS and not options.time_unit:
         note(
@@ -81,9 +81,9 @@ def _twincat(
     source: str, head: list[Row], rest: Iterator[Row], options: ReadOptions, note: Note
 ) -> Table:
     """A row for each property of the channels. Its key stands above each column of times, in ms."""
-    line, cells = [row for row in head if _key(row[1]) == "Name"][-1]
+    line, cells = [row for row in head if _key(row[1]) == "name"][-1]
     labels = [names.tidy(cell) for cell in cells]
-    headers = ["time (ms)" if label == "Name" else label for label in labels]
+    headers = ["time (ms)" if label.lower() == "name" else label for label in labels]
     rows = (row for row in itertools.chain(head, rest) if row[0] > line and _DATA.match(row[1][0]))
     ticks = next((_value(cells) for _, cells in head if _key(cells) == _TWINCAT_START), "")
     start = ""
@@ -92,7 +92,7 @@ def _twincat(
     columns = collect_columns(source, headers, rows, 1, note)
     return Table(
         [
-            replace(column, axis=Axis(start)) if label == "Name" else column
+            replace(column, axis=Axis(start)) if label.lower() == "name" else column
             for label, column in zip(labels, columns, strict=True)
         ]
     )
@@ -104,7 +104,7 @@ class _Segments:
 
     lines: list[int] = field(default_factory=list)
     values: dict[str, list[list[str]]] = field(
-        default_factory=lambda: {key: [] for key in ("Date", "Time", "X0", "Delta_X")}
+        default_factory=lambda: {key: [] for key in ("date", "time", "x0", "delta_x")}
     )
 
     def samples(self, rows: Iterator[Row]) -> Iterator[Row]:
@@ -113,11 +113,11 @@ class _Segments:
         is_special = in_data = False
         for line, cells in rows:
             key = _key(cells)
-            if key in ("***Start_Special***", "***End_Special***"):
-                is_special = "Start" in key
+            if key in ("***start_special***", "***end_special***"):
+                is_special = "start" in key
             elif is_special:
                 continue
-            elif key == "X_Value":
+            elif key == "x_value":
                 in_data = True
                 self.lines.append(line)
                 for name, values in self.values.items():
@@ -137,10 +137,10 @@ def _labview(
     source: str, head: list[Row], rest: Iterator[Row], options: ReadOptions, note: Note
 ) -> Table:
     """Times stand before each channel or before the first, or else the header gives their step."""
-    dimension = next((_value(cells) for _, cells in head if _key(cells) == "X_Dimension"), "")
-    if dimension not in ("", "Time"):
+    dimension = next((_value(cells) for _, cells in head if _key(cells) == "x_dimension"), "")
+    if dimension.lower() not in ("", "time"):
         raise NoLoopError(source, "its X values are not times; save the signals against time")
-    headers = next([names.tidy(c) for c in cells] for _, cells in head if _key(cells) == "X_Value")
+    headers = next([names.tidy(c) for c in cells] for _, cells in head if _key(cells) == "x_value")
     segments = _Segments()
     table = collect_columns(source, headers, segments.samples(itertools.chain(head, rest)), 1, note)
     check_size(source, len(segments.lines), 10 * len(headers))
@@ -150,13 +150,13 @@ def _labview(
     )
     columns = []
     for place, column in enumerate(table):
-        if column.name == "X_Value":
+        if column.name.lower() == "x_value":
             written, x = place, _numbers(column.cells.str.replace(",", "."))
-        elif column.name != "Comment" and column.kind != "empty":
+        elif column.name.lower() != "comment" and column.kind != "empty":
             stated = {key: segments.texts(key, place).gather(used) for key in segments.values}
-            steps = _numbers(stated["Delta_X"])
+            steps = _numbers(stated["delta_x"])
             # A shared X column is true only of the channels at the rate of the first.
-            pace = _numbers(segments.texts("Delta_X", written + 1).gather(used))
+            pace = _numbers(segments.texts("delta_x", written + 1).gather(used))
             counted = np.isnan(x).all() or (steps[0] > 0 and pace[0] > 0 and steps[0] != pace[0])
             times = x
             if counted:
@@ -165,8 +165,8 @@ def _labview(
                         source, "it has no X values and no Delta_X; save it with either"
                     )
                 count = np.arange(segment.size) - firsts[segment]
-                times = np.nan_to_num(_numbers(stated["X0"]))[segment] + count * steps[segment]
-            stamps = stated["Date"] + " " + stated["Time"]
+                times = np.nan_to_num(_numbers(stated["x0"]))[segment] + count * steps[segment]
+            stamps = stated["date"] + " " + stated["time"]
             times = _continued(times, firsts, stamps, steps[0])
             cells = pl.Series(times / steps[0] if counted else times).fill_nan(None)
             axis = Axis(stamps[0], float(steps[0]) if counted else None)

@@ -150,6 +150,8 @@ def sentinels(values: Floats, *, is_measured: bool) -> list[float]:
     output jumps to its limit, so these need to lie much farther out.
     """
     known = values[np.isfinite(values)]
+    if known.min(initial=0) > -99 and known.max(initial=0) < 999:
+        return []
     distinct = np.unique(known)
     codes = [
         value

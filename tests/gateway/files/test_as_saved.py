@@ -1,6 +1,7 @@
 """Exports as other programs save them, and how a user picks their columns."""
 
 import gzip
+from datetime import timedelta
 
 import numpy as np
 import pytest
@@ -201,3 +202,49 @@ def test_a_packed_file_is_named_without_its_endings_and_held_to_the_limit(export
     monkeypatch.setattr(formats, "MAX_BYTES", len(PLAIN) - 1)
     with pytest.raises(InputError, match="MB when unpacked"):
         exports.loops(packed)
+
+
+def test_a_long_table_may_start_with_states(exports):
+    header, data = LAYOUTS["ignition_tall"].content.split("\n", 1)
+    modes = rows("[default]TIC4/MODE,MAN,Good,{unix}", [0]) + rows(
+        "[default]TIC4/MODE,AUTO,Good,{unix}", [4]
+    )
+    assert np.flatnonzero(~exports.one(f"{header}\n{modes}{data}").automatic).tolist() == [
+        0,
+        1,
+        2,
+        3,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [
+        ("keysight", "\nsecond", "\n\nsecond"),
+        ("tia", "X(ms)", "X\uff08ms\uff09"),
+        ("tia_with_start", "CurrentSetpoint", "CURRENTSETPOINT"),
+        ("start_and_step", "50.0,49.25", "\uff15\uff10\uff0e\uff10,49.25"),
+        ("labview_chart", "\n", ",remark\n"),
+    ],
+)
+def test_a_layout_after_an_edit_by_hand(exports, name, old, new):
+    recording = exports.one(LAYOUTS[name].content.replace(old, new), **LAYOUTS[name].options)
+    assert (recording.sample_time, recording.sp.tolist(), recording.pv.tolist()) == (STEP, SP, PV)
+
+
+@pytest.mark.parametrize(
+    "stamp",
+    [
+        lambda t: f"{t:%a %b %d} 11:00:{t:%S} CEST 2025",
+        lambda t: int(t.timestamp()) + 2_082_844_800,
+        lambda t: (int(t.timestamp()) + 11_644_473_600) * 10**7,
+    ],
+    ids=["Java", "LabVIEW", "Windows"],
+)
+def test_other_programs_clocks(exports, stamp):
+    moments = [START + timedelta(seconds=k) for k in range(COUNT)]
+    recording = exports.one("time,pv\n" + "".join(f"{stamp(t)},1\n" for t in moments))
+    assert (recording.sample_time, recording.start) == (
+        1,
+        pytest.approx(START.timestamp(), abs=0.01),
+    )

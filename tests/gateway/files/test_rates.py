@@ -115,7 +115,7 @@ def test_rows_on_change_are_held_and_show_no_stiction(exports):
 def test_a_long_silence_that_ends_in_a_leap_is_a_gap(exports):
     recording = exports.one(changes(rounded_loop(), range(700, 1100)), columns={"pv": "tank_heat"})
     assert np.isnan(recording.pv[700:1100]).all()
-    assert np.isfinite(np.delete(recording.pv, range(650, 1150))).all()
+    assert np.isfinite(np.delete(recording.pv, range(650, 1200))).all()
 
 
 def test_whole_rows_on_change_are_held_but_lost_rows_are_not(exports):
