@@ -153,7 +153,7 @@ class Reader:
                 self._problems.add_error(error)
             except Exception as error:
                 self._problems.add_fault(source.path, error)
-            if source.folder:
+            if source.folder and source.path not in joins.known(source.path)[1:]:
                 without_loops.pop(source.folder, None)
         for folder in without_loops:
             self._problems.add(folder, "no file in the folder holds a loop; see why above")

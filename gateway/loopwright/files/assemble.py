@@ -140,24 +140,31 @@ class Assembler:
         elif role == "running":
             values = _running(column, note)
         else:
-            switched = states(column)
-            values = self._numbers.read(column) if switched is None else switched
-            if switched is not None:
-                note(f"{role} holds states such as on and off, which are read as 1 and 0")
-            rows = np.flatnonzero(np.isnan(values) & timed)
-            if 0 < rows.size < timed.sum():
-                note(
-                    f"{role} has no number in {rows.size} of {timed.sum()} rows, "
-                    f"first in line {column.lines[rows[0]]}"
-                )
-            for code in sentinels(values, is_measured=role in (*MEASURED, "position")):
-                count = int((values == code).sum())
-                note(f"{role} is {code:.12g} in {count} rows, which is taken to mean no value")
-                values = np.where(values == code, np.nan, values)
+            values = self._signal(role, column, timed, note)
         for flags in signal.qualities:
             if (bad := _signal_rows(signal, self._flagged(flags)) & np.isfinite(values)).any():
                 note(f"{role} is flagged bad by {flags.name!r} in {bad.sum()} rows")
                 values = np.where(bad, np.nan, values)
+        return values
+
+    def _signal(self, role: str, column: Column, timed: Flags, note: Note) -> Floats:
+        # A tuning has no states, and may truly be 9999, as an integral time that is switched off.
+        is_gain = role in GAIN_ROLES
+        if is_gain or (values := states(column)) is None:
+            values = self._numbers.read(column)
+        else:
+            note(f"{role} holds states such as on and off, which are read as 1 and 0")
+        rows = np.flatnonzero(np.isnan(values) & timed)
+        if 0 < rows.size < timed.sum():
+            note(
+                f"{role} has no number in {rows.size} of {timed.sum()} rows, "
+                f"first in line {column.lines[rows[0]]}"
+            )
+        for code in sentinels(values, is_measured=role in (*MEASURED, "position")):
+            if code < 0 or not is_gain:
+                count = int((values == code).sum())
+                note(f"{role} is {code:.12g} in {count} rows, which is taken to mean no value")
+                values = np.where(values == code, np.nan, values)
         return values
 
     def _aligned(

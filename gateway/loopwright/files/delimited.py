@@ -40,7 +40,7 @@ def read_rows(source: str, data: bytes) -> Iterator[Row]:
 
 
 def are_unsplit(head: list[Row]) -> bool:
-    """Whether whole lines stand in the first cell, as a spreadsheet in another locale saves them."""
+    """Whether whole lines stand in the first cell, as after a spreadsheet of another locale."""
     if any(any(cells[1:]) for _, cells in head):
         return False
     lines = [cells[0] for _, cells in head if not COMMENT.match(cells[0])]

@@ -17,7 +17,7 @@ _VALUES = ("number", "time")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[%°].*|.{1,4}/.{1,3}|-+|deg ?[CF]|units?|bar|kPa|psi|volts?|ampere", re.I
 )
-_LONGEST_HEADER = 20_000  # characters of a line that is split again
+_LONGEST_HEADER = 100_000  # characters of a line that is split again
 
 
 def read_table(
@@ -103,7 +103,7 @@ def _names(above: list[Row], width: int, filled: int, options: ReadOptions) -> l
     is_known = sum(bool(names.split(name)) or names.is_time(name) for name in headers) > 1
     if len(headers) >= filled and (has_header or is_known):
         return headers
-    # A sentence may have as many words as there are columns. Who gives numbers sees no header.
+    # A sentence may have as many words as there are columns, so a --pv by number overrules it.
     pv = options.columns.get("pv", "")
     is_title = len(headers) == 1 < filled or (not has_header and pv.isdigit() and pv not in headers)
     return preamble.legend(above, width, filled) or ([] if is_title else headers)

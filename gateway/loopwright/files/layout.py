@@ -50,23 +50,27 @@ def find_signals(table: Table, options: ReadOptions, note: Note) -> list[Signal]
     times, timed = find_time_columns(table, options, note)
     headers, numbers = [c.name for c in columns], [c.number for c in columns]
     is_constant = mapping.constant_setpoint(headers, options.columns, numbers) is not None
-    wanted = {
-        n
+    picked = {
+        role: places[0]
         for role, name in options.columns.items()
         if role != "time" and not (role == "sp" and is_constant)
-        for n in _if_single(mapping.candidates(headers, name, numbers))
+        if len(places := mapping.candidates(headers, name, numbers)) == 1
     }
+    wanted = set(picked.values())
     rest = {
         n: c for n, c in enumerate(columns) if n not in times and (n not in timed or n in wanted)
     }
-    qualities = {n: c for n, c in rest.items() if names.is_quality(c.name) and n not in wanted}
+    flags = {n: c for n, c in rest.items() if names.is_quality(c.name)}
+    qualities = {n: c for n, c in flags.items() if n not in wanted}
     rest = {n: c for n, c in rest.items() if n not in qualities}
     # A trace's channels may differ in length, and are never the parts of a long table.
     if not any(column.axis for column in columns):
         others = _with_one_value(list(rest.values()))
-        tags = _tags(others, [columns[n] for n in wanted], options)
-        if tags is not None:
-            return _long_signals(tags, others, times, tuple(qualities.values()), options)
+        if (tags := _tags(others, [columns[n] for n in wanted], options)) is not None:
+            # Here --pv and its like name tags, and only these two name columns.
+            used = (picked.get("tag"), picked.get("value"))
+            own = tuple(c for n, c in flags.items() if n not in used)
+            return _long_signals(tags, others, times, own, options)
     return [
         Signal(
             _name(column, columns[place - 1] if place - 1 in timed else None),
@@ -80,7 +84,7 @@ def find_signals(table: Table, options: ReadOptions, note: Note) -> list[Signal]
 
 
 def _name(column: Column, time_before: Column | None) -> str:
-    """PI DataLink's users write a tag once, above its times, and nothing above its values."""
+    """A tag may stand once above its two columns, with nothing above the values."""
     above = time_before.name if time_before and not names.is_time(time_before.name) else ""
     return column.name or above or f"column {column.number}"
 
@@ -95,18 +99,15 @@ def _with_one_value(columns: list[Column]) -> list[Column]:
     return [replace(typed[0], cells=cells), *(c for c in columns if c not in typed)]
 
 
-def _if_single(places: list[int]) -> list[int]:
-    return places if len(places) == 1 else []
-
-
 def _qualities_of(place: int, column: Column, qualities: dict[int, Column]) -> tuple[Column, ...]:
     meaning = names.split(column.name) or names.further(column.name)
     own = {names.key(column.name), names.key(column.name).removesuffix("value")}
     own |= {names.key(meaning.tag)} if meaning else set()
     subjects = {n: names.quality_subject(each.name) for n, each in qualities.items()}
-    # A `Quality` is the whole row's, unless it comes again: then each follows its signal.
+    # A lone `Quality` is the whole row's, even beside a `Status`; else each follows its signal.
     bare = [n for n, subject in subjects.items() if not subject or subject.isdigit()]
-    is_shared = len({names.key(qualities[n].name).rstrip("0123456789") for n in bare}) == len(bare)
+    kinds = {names.key(qualities[n].name).rstrip("0123456789") for n in bare}
+    is_shared = bool(bare) and len(kinds) == len(bare) == 1 + bare[-1] - bare[0]
     return tuple(
         qualities[n]
         for n, subject in subjects.items()

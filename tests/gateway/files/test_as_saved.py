@@ -193,6 +193,17 @@ def test_a_sentinel_has_a_known_form_and_lies_far_out(exports, role, scale, code
     assert ("taken to mean no value" in exports.notes) == is_bad
 
 
+def test_an_integral_time_of_9999_is_no_sentinel(exports):
+    text = "time,pv,integral\n0,1,20\n1,2,20\n2,3,9999\n"
+    assert exports.one(text).last_gains() == {"integral": 9999}
+
+
+def test_a_tags_number_is_not_taken_for_that_of_the_quality_column(exports):
+    text = LAYOUTS["ignition_table"].content.replace("\n12,", "\n6,")
+    text = text.replace(f"{PV[3]},NULL,NULL,192", f"{PV[3]},NULL,NULL,0")
+    assert np.flatnonzero(np.isnan(exports.one(text, columns={"pv": "6"}).pv)).tolist() == [3]
+
+
 def test_a_packed_file_is_named_without_its_endings_and_held_to_the_limit(exports, monkeypatch):
     exports.path = exports.path.with_name("kiln.csv.gz")
     packed = gzip.compress(PLAIN.encode())
