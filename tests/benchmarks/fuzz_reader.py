@@ -22,6 +22,7 @@ from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
+import polars as pl
 import psutil
 
 from tests.support import layouts
@@ -82,11 +83,19 @@ def long_texts(cells=110_000, length=32_000, beside=""):
     return _with_rows("".join(rows), "x" * length, beside)
 
 
+def long_texts_in_parquet(rows=110_000):
+    saved = io.BytesIO()
+    texts = pl.Series(["x" * 32_000], dtype=pl.Categorical).new_from_index(0, rows)
+    pl.DataFrame({"pv": range(rows), "remark": texts}).write_parquet(saved)
+    return saved.getvalue()
+
+
 BOMBS = {
     "a stray cell at CQ1048576": stray_cell,
     "a stray cell at L1048576": lambda: stray_cell("L1048576"),
     "32,000 characters in 110,000 cells": long_texts,
     "4,000 characters in 110,000 cells": lambda: long_texts(length=4000),
+    "32,000 characters in 110,000 rows of Parquet": long_texts_in_parquet,
     "gzip of 1 GB": lambda: gzip.compress(bytes(10**7)) * 100,
     "gzip of one line of 240 MB": lambda: gzip.compress(b"1," * 5 * 10**6) * 24,
     "gzip of 120 million lines": lambda: gzip.compress(b"1\n" * 5 * 10**6) * 24,
@@ -100,6 +109,15 @@ def damaged_bytes(data, dice):
         piece = dice.choice([*PIECES, data[other : other + 40]]) * dice.choice([1] * 30 + [5000])
         data = data[:at] + piece + data[at + dice.choice([0, 1, 1, 3, 30]) :]
     return data
+
+
+def overwritten(data, dice):
+    """Damage that keeps a binary file's offsets, and so reaches its counts and sizes."""
+    data = bytearray(data)
+    for _ in range(dice.choice([1, 2, 4])):
+        at, count = dice.randrange(4, len(data) - 8), dice.choice([1, 1, 4])
+        data[at : at + count] = (dice.choice([255, 127, dice.randrange(256)]) for _ in range(count))
+    return bytes(data)
 
 
 def damaged_lines(data, dice):
@@ -142,6 +160,8 @@ def case(dice):
     if data.startswith(b"PK") and dice.random() < 0.7:
         part = dice.choice(["sheet1.xml", "Strings.xml", "workbook.xml", "styles.xml"])
         files = [repacked(data, lambda n, c: damaged_bytes(c, dice) if n.endswith(part) else c)]
+    elif data.startswith(b"PAR1"):
+        files = [overwritten(data, dice)]
     elif dice.random() < 0.1:
         parts = (re.sub(role, b"x", data) for role in (rb"(?i)pv", rb"(?i)sp|op"))
         files = [damage(part, dice) if dice.random() < 0.5 else part for part in parts]

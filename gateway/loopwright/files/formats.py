@@ -13,17 +13,11 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-import polars as pl
-
-from loopwright.files import delimited, header, traces, workbook
-from loopwright.files.names import tidy
+from loopwright.files import binary, delimited, header, traces
 from loopwright.files.read_options import Note, ReadOptions
 from loopwright.files.rows import Row, is_comment, take_head
 from loopwright.files.table import (
     MAX_BYTES,
-    MAX_UNPACKED_BYTES,
-    Column,
     EmptyError,
     NoLoopError,
     Table,
@@ -53,11 +47,11 @@ def open_tables(path: Path, options: ReadOptions) -> dict[str, Reader]:
     source, data = str(path), read_bytes(path, MAX_BYTES)
     if data.startswith(_GZIP):
         data = _unpacked(source, data)
-    if data.startswith(workbook.SIGNATURES):
-        sheets = workbook.read_sheets(source, data, options.sheet)
+    if data.startswith(binary.WORKBOOK_SIGNATURES):
+        sheets = binary.read_sheets(source, data, options.sheet)
         return {name: partial(_table, source, rows, options) for name, rows in sheets.items()}
     if data.startswith(b"PAR1") and b"\0" in data:
-        return {"": lambda _: _parquet(source, data)}
+        return {"": lambda _: binary.read_parquet(source, data)}
 
     def text(note: Note) -> Table:
         rows = delimited.read_rows(source, as_utf8(source, data, options.encoding, note))
@@ -92,41 +86,6 @@ def _head(source: str, rows: Iterator[Row]) -> tuple[list[Row], Iterator[Row]]:
         raise EmptyError(source, "it is empty; export the data again")
     check_size(source, 0, max(len(cells) for _, cells in head))
     return head, filled
-
-
-def _parquet(source: str, data: bytes) -> Table:
-    with as_file_error(source, "Parquet file"):
-        scan = pl.scan_parquet(io.BytesIO(data))
-        count = scan.select(pl.len()).collect().item()
-        check_size(source, count, len(scan.collect_schema()))
-        if count < 2:
-            raise NoLoopError(source, "fewer than two rows of data; export a longer period")
-        frame, lines = scan.collect(), np.arange(1, count + 1)
-        # The file keeps a repeated text once, and so says nothing of its size in memory.
-        texts = frame.select(pl.col(pl.String, pl.Categorical, pl.Enum).cast(pl.String))
-        if sum(each.str.len_bytes().cast(pl.Int64).sum() for each in texts) > MAX_UNPACKED_BYTES:
-            raise FileError(
-                source,
-                f"more than {MAX_UNPACKED_BYTES // MEGABYTE} MB of text when unpacked; "
-                "leave out the columns of remarks",
-            )
-        return Table(
-            [
-                _parquet_column(source, series, lines, number)
-                for number, series in enumerate(frame, start=1)
-                if not series.dtype.is_nested() and series.dtype != pl.Binary
-            ]
-        )
-
-
-def _parquet_column(source: str, series: pl.Series, lines: np.ndarray, number: int) -> Column:
-    name = tidy(series.name)
-    if series.dtype == pl.Duration:
-        name, series = f"{name} (s)", series.dt.total_microseconds() / 1e6
-    elif series.dtype == pl.Time:
-        series = series.dt.to_string("%H:%M:%S%.f")
-    cells = series.cast(pl.String).fill_null("").str.strip_chars()
-    return Column(source, name, cells, lines, number)
 
 
 def as_utf8(

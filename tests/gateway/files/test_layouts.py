@@ -215,7 +215,7 @@ def mutate(data, dice):
 def test_a_damaged_file_is_read_or_refused(exports):
     dice = random.Random(0)
     seeds = [WIDE.encode(), LONG.encode(), b"t;pv;mode\n0;1,5;AUTO\n1;2,5;MAN\n2;3;AUTO\n"]
-    seeds = [*seeds * 2, workbook(), parquet()]
+    seeds = [*seeds * 12, workbook(), workbook(), parquet()]
     outcomes = set()
     for _ in range(150):
         try:

@@ -1,14 +1,12 @@
 """Small files that would unpack to gigabytes."""
 
 import gzip
-import io
 
-import polars as pl
 import pytest
 
 from loopwright.errors import InputError
-from loopwright.files import workbook
-from tests.benchmarks.fuzz_reader import long_texts, stray_cell
+from loopwright.files import binary
+from tests.benchmarks.fuzz_reader import long_texts, long_texts_in_parquet, stray_cell
 from tests.support.layouts import PLAIN, PV
 
 
@@ -19,17 +17,14 @@ def test_a_sheet_that_takes_too_much_memory_costs_only_itself(exports, bomb):
 
 
 def test_a_workbook_is_held_to_its_allowance_of_text(exports, monkeypatch):
-    monkeypatch.setattr(workbook, "_TEXT", (100, 0))
+    monkeypatch.setattr(binary, "_TEXT", (100, 0))
     with pytest.raises(InputError, match="columns of long texts"):
         exports.one(stray_cell("E40"))
 
 
-def test_parquet_with_a_long_text_in_every_row(exports):
-    saved = io.BytesIO()
-    remarks = pl.Series(["x" * 32_000], dtype=pl.Categorical).new_from_index(0, 20_000)
-    pl.DataFrame({"pv": range(20_000), "remark": remarks}).write_parquet(saved)
-    with pytest.raises(InputError, match="more than 500 MB of text"):
-        exports.one(saved.getvalue())
+def test_parquet_that_takes_too_much_memory_is_refused(exports):
+    with pytest.raises(InputError, match="more memory or time than a Parquet file"):
+        exports.one(long_texts_in_parquet())
 
 
 def test_a_line_without_an_end(exports):

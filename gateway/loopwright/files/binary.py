@@ -1,12 +1,14 @@
-"""Reads the rows of an Excel or OpenDocument workbook, within limits on memory and time.
+"""Reads workbooks and Parquet files, within limits on memory and time.
 
-The library holds a sheet as one rectangle of cells, each with its own copy of its text, and aborts
-the process when memory runs out. A small file can ask for gigabytes in many ways, so the library
-runs in a process of its own, `workbook_process`, whose allowance grows with the file.
+A small or damaged file can make their libraries ask for gigabytes in many ways, and they abort the
+process when memory runs out. A sheet, for one, is held as a full rectangle of cells, each with its
+own copy of its text. So they run in a process of their own, `unpacker`, whose allowance grows with
+the file.
 """
 
 import io
 import marshal
+import math
 import subprocess
 import sys
 import time
@@ -16,13 +18,25 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from loopwright.files import workbook_process
+import numpy as np
+import polars as pl
+
+from loopwright.files import unpacker
+from loopwright.files.names import tidy
 from loopwright.files.rows import Row
-from loopwright.files.table import MAX_UNPACKED_BYTES, NoLoopError, check_size, listed
+from loopwright.files.table import (
+    MAX_CELLS,
+    MAX_UNPACKED_BYTES,
+    Column,
+    NoLoopError,
+    Table,
+    check_size,
+    listed,
+)
 from loopwright.files.text_file import MEGABYTE, FileError, as_file_error, unreadable
 
 _ZIP, _OLD_EXCEL = b"PK\3\4", b"\xd0\xcf\x11\xe0"
-SIGNATURES = (_ZIP, _OLD_EXCEL)
+WORKBOOK_SIGNATURES = (_ZIP, _OLD_EXCEL)
 # Each allowance is a base, and so much more for each byte of the unpacked file. They are
 # engineering judgements, several times what a sheet that is full of data takes.
 _MEMORY = (500 * MEGABYTE, 10)
@@ -53,8 +67,8 @@ def read_sheets(source: str, data: bytes, wanted: str | None) -> dict[str, Itera
     # A sheet that ends the process costs only itself: the next one goes on after it.
     skipped = 0
     for _ in range(1 + _MOST_RESTARTS):
-        limits = (int(memory), min(int(text), MAX_UNPACKED_BYTES), int(seconds))
-        for event, name, content in _run(source, (data, wanted, skipped, *limits)):
+        request = (False, min(text, MAX_UNPACKED_BYTES), data, memory, seconds, wanted, skipped)
+        for event, name, content in _run(source, "workbook", request):
             if event == "unreadable":
                 raise unreadable(source, "workbook", content)
             if event == "absent":
@@ -91,13 +105,42 @@ def _unpacked_size(source: str, data: bytes) -> int:
     return size
 
 
+def read_parquet(source: str, data: bytes) -> Table:
+    """The file's columns, without the nested ones. Raises FileError."""
+    memory, seconds = (base + len(data) * more for base, more in (_MEMORY, _SECONDS))
+    request = (True, math.inf, data, memory, seconds, MAX_CELLS)
+    columns = []
+    for event, name, content in _run(source, "Parquet file", request):
+        if event == "unreadable":
+            raise unreadable(source, "Parquet file", content)
+        if event == "size":
+            check_size(source, *content)
+            if content[0] < 2:
+                raise NoLoopError(source, "fewer than two rows of data; export a longer period")
+            lines = np.arange(1, content[0] + 1)
+        elif event == "column":
+            number, cells = content[0], pl.read_ipc(content[1]).to_series()
+            if len(cells) != lines.size:
+                raise unreadable(source, "Parquet file", "it has not the rows that it claims")
+            columns.append(Column(source, tidy(name), cells, lines, number))
+        elif columns:
+            return Table(columns)
+        else:
+            raise NoLoopError(source, "all its columns are nested; save plain ones")
+    raise FileError(
+        source,
+        "it takes far more memory or time than a Parquet file of its size should, and may be "
+        "damaged; save it again, without columns of long texts",
+    )
+
+
 def _run(
-    source: str, request: tuple[bytes | str | int | None, ...]
+    source: str, what: str, request: tuple[bytes | str | float | None, ...]
 ) -> Iterator[tuple[str, str, Any]]:
     """The events that the process wrote before it ended, in whatever way."""
-    with as_file_error(source, "workbook"):
+    with as_file_error(source, what):
         ended = subprocess.run(
-            [sys.executable, "-P", workbook_process.__file__],
+            [sys.executable, "-P", unpacker.__file__],
             input=marshal.dumps(request),
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
