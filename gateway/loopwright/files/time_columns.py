@@ -16,6 +16,7 @@ from loopwright_models.arrays import Floats
 
 # TIA Portal puts the start after the unit: X(ms) [10.12.2014 20:36:13 141 UTC].
 _START_IN_HEADER = re.compile(r"(.+?) ?\[([^\[\]]+ \d\d?:\d\d:\d\d)(?:[ .,](\d{3}))?([^\[\]]*)\]")
+_UNIT_AFTER = r" ?[a-zµμ]+$"
 
 
 def find_time_columns(
@@ -82,7 +83,8 @@ def _named_time(columns: Sequence[Column], wanted: str) -> list[int]:
 
 
 def _numbers(column: Column) -> Floats:
-    values = column.cells.str.replace(",", ".").cast(pl.Float64, strict=False).to_numpy()
+    plain = column.cells.str.replace(_UNIT_AFTER, "").str.replace(",", ".")
+    values = plain.cast(pl.Float64, strict=False).to_numpy()
     return np.asarray(values[np.abs(values) < 1e30])
 
 
@@ -99,6 +101,7 @@ def _counts(column: Column) -> bool:
     """Whether its numbers rise by one and have no unit, so that they may only count the rows."""
     is_small = np.abs(_numbers(column)).max(initial=0) < 1e8  # or else it is Unix time
     has_unit = names.time_unit(column.name) in names.TIME_UNITS
+    has_unit = has_unit or column.cells.head(1).str.contains(_UNIT_AFTER).any()
     return bool(is_small) and not has_unit and _spacing(column) == 1
 
 
@@ -207,11 +210,17 @@ def _each_has_own_signal(places: list[int], columns: Sequence[Column], times: se
 def _unnamed_time(columns: Sequence[Column], options: ReadOptions, note: Note) -> list[int]:
     """A first column without a header that rises evenly, and is no count of the rows."""
     first = next((n for n, column in enumerate(columns) if column.kind == "number"), None)
-    if first is None or columns[first].name or options.sample_time is not None:
+    if first is None or columns[first].name:
         return []
     steps = np.diff(_numbers(columns[first]))
     if not steps.size or not (steps > 0).all() or np.median(steps) == 1:
         return []
+    if options.sample_time is not None:
+        step = float(np.median(steps))
+        # Whole numbers may be the index of a table from which rows were dropped.
+        if step.is_integer() or not whole_multiple(options.sample_time, step):
+            note(f"column {first + 1} always rises; if it is the time, add --time {first + 1}")
+            return []
     note(f"column {first + 1} has no header but always rises, so it is read as the time")
     return [first]
 

@@ -86,6 +86,12 @@ def test_rows_that_are_counted(exports, header, options, step, every):
     assert (recording.sample_time, recording.pv.tolist()) == (step, PV[::every])
 
 
+@pytest.mark.parametrize(("header", "cell"), [("time_s", "{s} s"), ("", "{s}")])
+def test_times_that_are_hard_to_find_are_not_stretched_by_a_sample_time(exports, header, cell):
+    recording = exports.one(f"{header},pv\n" + rows(cell + ",{pv}"), sample_time=2 * STEP)
+    assert recording.pv.tolist() == PV[::2]
+
+
 def test_a_number_after_sp_is_a_constant_unless_columns_go_by_number(exports):
     text = ",time_s,pv,op\n" + rows("{k},{s},{pv},{op}")
     assert set(exports.one(text, columns={"sp": "1"}).sp) == {1}
