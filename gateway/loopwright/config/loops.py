@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 from pydantic import ValidationError
 
-from loopwright.config.entry import Entry, Problem, refuse
+from loopwright.config.cascades import join_cascades
+from loopwright.config.entry import Entry, Problem, Table, refuse
 from loopwright.config.schema import MAX_LOOPS, ConfigFile, LoopSettings
 from loopwright.config.templates import TemplateError, Templates
+from loopwright.domain.doubts import how_to_settle
 from loopwright.domain.recording import GAIN_ROLES
 from loopwright.errors import InputError
 from loopwright.files.read_options import Note
@@ -31,8 +33,10 @@ class Loop(NamedTuple):
     entry: Entry
 
 
-def gather_loops(file: ConfigFile, path: Path, note: Note) -> list[Loop]:
-    """The validated loops: those of the file first, then each list's. Raises InputError."""
+def written_loops(
+    file: ConfigFile, path: Path, note: Note
+) -> tuple[list[tuple[Entry, Table]], list[Problem]]:
+    """Each loop's keys with its template's: those of the file first, then each list's."""
     templates = Templates(file.templates, path)
     entries = [Entry(table, path, f"loops[{n}]") for n, table in enumerate(file.loops)]
     for position, settings in enumerate(file.loop_lists):
@@ -47,15 +51,27 @@ def gather_loops(file: ConfigFile, path: Path, note: Note) -> list[Loop]:
             )
     if not entries:
         raise InputError(f"{path}: there is no loop; add [[loops]], or [[loop_lists]] with rows")
-    loops: list[Loop] = []
-    problems: list[Problem] = []
-    context = {"folder": path.absolute().parent}
+    tables, problems = [], []
     for entry in entries:
         try:
-            table = templates.apply(entry)
-            loops.append(Loop(LoopSettings.model_validate(table, context=context), entry))
+            tables.append((entry, templates.apply(entry)))
         except TemplateError as error:
             problems.append(error.problem)
+    return tables, problems
+
+
+def gather_loops(file: ConfigFile, path: Path, note: Note) -> list[Loop]:
+    """The validated loops that are enabled. Raises InputError."""
+    written, problems = written_loops(file, path, note)
+    tables, unjoined = join_cascades(written, note)
+    problems += [] if problems else unjoined  # a slave may be among those that failed
+    loops: list[Loop] = []
+    context = {"folder": path.absolute().parent}
+    for entry, table in tables:
+        if table.get("enabled") is False:
+            continue
+        try:
+            loops.append(Loop(LoopSettings.model_validate(table, context=context), entry))
         except ValidationError as error:
             found = remedies_by_key(error, LoopSettings, also=("template", "vars", "without"))
             missing = missing_keys(error, LoopSettings)
@@ -64,11 +80,15 @@ def gather_loops(file: ConfigFile, path: Path, note: Note) -> list[Loop]:
         if len(problems) > MAX_LOOPS:
             break
     refuse(problems)
+    if not loops:
+        raise InputError(f"{path}: no loop is enabled; remove enabled = false from one")
+    if off := [table.get("name") for _, table in tables if table.get("enabled") is False]:
+        note(f"{len(off):,} loop(s) are not enabled, such as {off[0]!r}")
     return loops
 
 
 def loop_problems(loops: Sequence[Loop], sources: Sources) -> Iterator[Problem]:
-    """Names that repeat, connections that do not exist, and addresses that make no sense."""
+    """Repeated names, writing in spite of doubts, unknown connections and senseless addresses."""
     names: dict[str, Entry] = {}
     for loop, entry in loops:
         if (first := names.setdefault(loop.name, entry)) is not entry:
@@ -77,6 +97,12 @@ def loop_problems(loops: Sequence[Loop], sources: Sources) -> Iterator[Problem]:
                 f"an earlier loop, {first.place} of {first.file.name}, is also called "
                 f"{loop.name!r}; rename one",
             )
+        if loop.may_write and loop.unsettled:
+            yield entry.problem(
+                "unsettled",
+                "write_back and allow_test must stay off while a doubt stands: "
+                f"{how_to_settle(loop.unsettled)}",
+            )
         if loop.connection not in sources:
             yield entry.problem(
                 "connection",
@@ -84,6 +110,14 @@ def loop_problems(loops: Sequence[Loop], sources: Sources) -> Iterator[Problem]:
                 f"add it, or use one of: {', '.join(sources)}",
             )
             continue
+        for role in loop.gain_tags if loop.write_back else ():
+            infinite = role.endswith("integral") and loop.controller_of(role).off_is_infinite
+            if infinite and not getattr(sources[loop.connection], "writes_infinity", False):
+                yield entry.problem(
+                    f"{role.removesuffix('integral')}controller.integral_off",
+                    "this connection cannot write infinity, so a change could not be undone; "
+                    "give a finite time, or leave write_back off",
+                )
         inputs = {f"tags.{role}": address for role, address in loop.tags.by_role().items()}
         testing = loop.testing.model_dump(include=_TEST_ADDRESSES, exclude_none=True)
         inputs |= {f"testing.{key}": address for key, address in testing.items()}

@@ -17,13 +17,17 @@ from loopwright.config.supervision import (
     StateSettings,
 )
 from loopwright.config.workers import WorkerSettings
+from loopwright.domain.controller import ControllerSettings
+from loopwright.domain.doubts import Doubt
 from loopwright.domain.recording import (
     CASCADE_K_ROLES,
     FURTHER_ROLES,
     GAIN_ROLES,
     INNER_OWN_FORM_ROLES,
     OWN_FORM_ROLES,
+    PARTNER_OF,
     SINGLE_K_ROLES,
+    SWITCHES,
     UNNAMED,
     Units,
 )
@@ -84,6 +88,14 @@ class Tags(Settings):
     running: Address | None = None
     position: Address | None = None
     feedforward: Address | None = None
+    second_mode: Address | None = None
+    inner_second_mode: Address | None = None
+    proportional_switch: Address | None = None
+    integral_switch: Address | None = None
+    derivative_switch: Address | None = None
+    inner_proportional_switch: Address | None = None
+    inner_integral_switch: Address | None = None
+    inner_derivative_switch: Address | None = None
 
     def by_role(self) -> dict[str, str]:
         """The tags that were given."""
@@ -96,6 +108,9 @@ class Tags(Settings):
     @model_validator(mode="after")
     def _one_structure(self) -> Self:
         given = self.by_role().keys()
+        for second, role in PARTNER_OF.items():
+            if second in given and role not in given:
+                raise ValueError(f"{second} goes with {role}; add that, or remove it")
         cascade = self.inner_pv is not None
         inner = given & {"inner_sp", "inner_mode", *CASCADE_K_ROLES, *INNER_OWN_FORM_ROLES}
         if inner and not cascade:
@@ -120,6 +135,10 @@ class LoopSettings(AssessmentSettings):
     """One `[[loops]]` entry. Times are seconds."""
 
     name: Annotated[str, AfterValidator(_plain_name)]
+    former_name: Annotated[str, AfterValidator(_plain_name)] | None = None
+    enabled: bool = True
+    inner_loop: Annotated[str, AfterValidator(_plain_name)] | None = None
+    inner_scale: float = Field(default=1.0, ge=1e-9, le=1e9)
     description: Label = ""
     area: Label = ""
     importance: float = Field(default=1.0, gt=0, le=1000)
@@ -135,6 +154,7 @@ class LoopSettings(AssessmentSettings):
     model: ConfigPath | None = None
     write_back: bool = False
     allow_test: bool = False
+    unsettled: tuple[Doubt, ...] = ()
     tags: Tags
     result_tags: dict[str, Address] = Field(default_factory=dict)
     no_value: float | None = None
@@ -181,9 +201,13 @@ class LoopSettings(AssessmentSettings):
         """Addresses by role."""
         return {role: at for role in MODE_ROLES if (at := getattr(self.tags, role))}
 
+    def controller_of(self, role: str) -> ControllerSettings:
+        """The controller that a mode or a setting in its own form belongs to."""
+        return self.inner_controller if role.startswith("inner_") else self.controller
+
     def is_automatic(self, role: str, mode: object) -> bool:
         """Whether this value of `mode` or `inner_mode` is that controller's normal mode."""
-        return (self.controller if role == "mode" else self.inner_controller).is_automatic(mode)
+        return self.controller_of(role).is_automatic(mode)
 
     @property
     def side_tags(self) -> dict[str, str]:
@@ -268,6 +292,11 @@ class LoopSettings(AssessmentSettings):
             )
         if self.allow_test and not (self.tags.sp and self.tags.op):
             raise ValueError("allow_test needs tags.sp and tags.op to watch a test by; add them")
+        if self.retuning.commit and any(getattr(self.tags, role) for role in SWITCHES):
+            raise ValueError(
+                "a commit would load the setting of a term that is switched off; remove the "
+                "switch tags, and the gain tags of terms that are off"
+            )
         if (own := self.retuning.write_tags) and own.keys() != self.gain_tags.keys():
             raise ValueError(
                 "retuning.write_tags needs an address for each gain tag and no other: "

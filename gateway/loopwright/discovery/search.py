@@ -8,13 +8,15 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from loopwright.discovery import families
-from loopwright.discovery.blocks import Block, Members, group, loop_names
-from loopwright.discovery.browser import Browser
+from loopwright.discovery.blocks import Block, Members, group
+from loopwright.discovery.browser import Browser, Survey, Variable
 from loopwright.discovery.draft import Draft, draft_loop, signals_of
+from loopwright.discovery.naming import loop_names
 from loopwright.plugin import Reading
 
 _SIGNALS = {"sp": "setpoint", "pv": "measurement", "op": "output"}
 _INPUT_OR_OUTPUT_BLOCK = re.compile(r"(?i)(?:^|/)A[IO]_?\d*$")
+_PREFIX = re.compile(r"(?i)[/_](?:val|inp|out|[a-z]?set)$")
 _QUALIFIER = re.compile(
     r"(?i)[/_ -]?(?:max|min|hi|lo|high|low|hh|ll|alarm|alm|limit|lim|sim|raw|last|prev|old|new"
     r"|default|init|scale|backup)s?$"
@@ -29,18 +31,25 @@ class Findings:
     near_misses: list[str]
     gaps: list[str]
     variables: int
+    survey: Survey
+    places: dict[str, Variable]
+    """Where each loop's measurement stands in its block."""
 
 
 async def search(
     browser: Browser, roots: Sequence[str], max_nodes: int, progress: Callable[[int], None]
 ) -> Findings:
     """Browses, and reads the members of whatever looks like a controller."""
-    variables, gaps = await browser.survey(roots, max_nodes, progress)
+    survey = await browser.survey(roots, max_nodes, progress)
+    variables = survey.variables
     blocks = [block for block in group(variables, families.VOCABULARY) if _is_promising(block)]
     addresses = {tag.address for b in blocks for tags in b.members.values() for tag in tags}
     drafts, near_misses = _loops_and_near_misses(blocks, await browser.read(sorted(addresses)))
     loops = dict(zip(loop_names([draft.stem for draft in drafts]), drafts, strict=True))
-    return Findings(loops, near_misses, gaps, len({tag.address for tag in variables}))
+    tags = {(b.stem, t.address): t for b in blocks for each in b.members.values() for t in each}
+    places = {name: tags[draft.stem, draft.tags["pv"].address] for name, draft in loops.items()}
+    count = len({tag.address for tag in variables})
+    return Findings(loops, near_misses, survey.gaps, count, survey, places)
 
 
 def _is_promising(block: Block) -> bool:
@@ -54,6 +63,7 @@ def _loops_and_near_misses(
     blocks: list[Block], readings: Mapping[str, Reading]
 ) -> tuple[list[Draft], list[str]]:
     stems = {block.stem for block in blocks} - {""}
+    of_vendors = {b.stem for b in blocks if families.family_of(b.members.__contains__).is_vendors}
     drafts: list[Draft] = []
     misses: list[tuple[int, str, set[str]]] = []
     for block in blocks:
@@ -61,6 +71,8 @@ def _loops_and_near_misses(
             continue  # such as FIC1.MAX_PV, FIC1.MAX_SP and FIC1.MAX_OUT
         members = Members(block, readings)
         family = families.family_of(members.__contains__)
+        if not family.marks and _PREFIX.sub("", block.stem) in of_vendors:
+            continue  # such as PSet_SP and PSet_CV of a PlantPAx block
         signals = signals_of(members, family)
         lacking = [word for role, word in _SIGNALS.items() if role not in signals]
         addresses = {found[0].address for found in signals.values()}

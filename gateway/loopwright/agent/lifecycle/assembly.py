@@ -17,10 +17,12 @@ from loopwright.agent.commands.socket import serve_control
 from loopwright.agent.io.connection import Connection
 from loopwright.agent.io.outlet import Outlet
 from loopwright.agent.loop.board import Board
+from loopwright.agent.loop.comparer import Comparer
 from loopwright.agent.loop.live_loop import LiveLoop, Ticker
 from loopwright.agent.view import AgentView
 from loopwright.config.load import Config
 from loopwright.config.schema import LoopSettings
+from loopwright.errors import InputError
 from loopwright.plugin import Report
 from loopwright.runtime import memory
 from loopwright.runtime.health import Timings
@@ -60,7 +62,8 @@ class Assembly:
         self.outlets: dict[str, Outlet] = {}
         self.tasks = NamedTasks()
         self._dispatcher = Dispatcher({}, store)
-        self._ticker = Ticker(board)
+        self._ticker = Ticker()
+        self._comparer = Comparer(lambda: self.loops)
         self.roster = Roster()
         self._loop_names: set[str] = set()
         self.view = AgentView(config, board, self._dispatcher, {}, store, pool, [], Timings())
@@ -68,6 +71,8 @@ class Assembly:
     async def start(self) -> None:
         """Start everything. Raises InputError."""
         view, config = self.view, self.view.config
+        if why := await view.store.rename(config.former_names):
+            raise InputError(f"{config.state_dir}: cannot rename loops ({why}); free its disk")
         records = await view.store.journal.records()
         loops = [self.make_loop(config, settings, records) for settings in config.loops]
         for loop in loops:
@@ -78,6 +83,7 @@ class Assembly:
         for loop in loops:
             loop.inputs.expect()
         self.tasks.start("tick", self._ticker.run())
+        self.tasks.start("compare", self._comparer.run(view.pool))
         self.tasks.start("lag", view.timings.measure_lag())
         self.tasks.start("stalls", self._dispatcher.stalls.run())
         self.tasks.start("heap", memory.keep_trimmed())
