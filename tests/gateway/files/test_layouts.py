@@ -187,7 +187,7 @@ def test_limits_are_checked_before_reading(exports, monkeypatch):
         sheet = book.add_worksheet()
         sheet.write(0, 0, "pv")
         sheet.write(1_000_000, 4000, 1)
-    with pytest.raises(InputError, match="more than 40,000,000 cells"):
+    with pytest.raises(InputError, match="delete stray cells"):
         exports.loops(saved.getvalue())
     monkeypatch.setattr(formats, "MAX_BYTES", 100)
     with pytest.raises(InputError, match="larger than the limit"):
@@ -215,7 +215,7 @@ def mutate(data, dice):
 def test_a_damaged_file_is_read_or_refused(exports):
     dice = random.Random(0)
     seeds = [WIDE.encode(), LONG.encode(), b"t;pv;mode\n0;1,5;AUTO\n1;2,5;MAN\n2;3;AUTO\n"]
-    seeds = [*seeds * 2, workbook(), parquet()]
+    seeds = [*seeds * 12, workbook(), workbook(), parquet()]
     outcomes = set()
     for _ in range(150):
         try:
