@@ -44,7 +44,7 @@ MultiStage = Annotated[
 
 
 class EachOptionOnce(TyperGroup):
-    """Refuses a repeated option in any subcommand, of which the parser would keep only the last."""
+    """Refuses an option with two values in any subcommand, of which the parser would keep only the last."""
 
     def resolve_command(self, ctx: Any, args: list[str]) -> Any:
         _refuse_repeats(self, ctx, args)
@@ -56,11 +56,14 @@ def _refuse_repeats(group: TyperGroup, parent: Any, args: list[str]) -> None:
         return
     # Resilient, as any other mistake is for the real parse to report.
     context = command.context_class(command, parent, args[0], resilient_parsing=True)
-    _, rest, given = command.make_parser(context).parse_args(args[1:])
+    parse = command.make_parser(context).parse_args
+    _, rest, given = parse(args[1:])
+    # Each value is the last one in some beginning of the line, which ends after an option.
+    ends = [at + after for at, arg in enumerate(args) if arg.startswith("-") for after in (1, 2)]
     for option, count in Counter(given).items():
         if count == 1 or not isinstance(option, TyperOption) or option.multiple:
             continue
-        if option.secondary_opts or not option.is_flag:  # a plain flag says the same each time
+        if len({parse(args[1:end])[0].get(option.name) for end in ends} - {None}) > 1:
             name = " or ".join([max(option.opts, key=len), *option.secondary_opts])
             raise InputError(f"{name} is given {count} times, but takes one value; give it once")
     if isinstance(command, TyperGroup):

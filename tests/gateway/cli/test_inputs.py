@@ -106,7 +106,8 @@ def test_no_command_drops_a_repeated_option(command):
         assert (ran.status, f"{option} is given 2 times" in ran.err) == (2, True), line
 
 
-def test_opposite_flags_are_refused_but_a_plain_flag_and_a_list_may_repeat(command):
+def test_opposite_flags_are_refused_but_the_same_value_and_a_list_may_repeat(command):
     assert "--day-first or --month-first" in command("assess a.csv --day-first --month-first").err
     Path("a.csv").write_text(PLAIN)
-    assert "no such loop" in command("assess a.csv --json --json --loop x --loop y").err
+    repeats = "--json --json --seed 1 --seed=1 --loop x --loop y"
+    assert "no such loop" in command(f"assess a.csv {repeats}").err
