@@ -44,7 +44,7 @@ MultiStage = Annotated[
 
 
 class EachOptionOnce(TyperGroup):
-    """Refuses an option with two values in any subcommand, of which the parser would keep only the last."""
+    """Refuses two values of one option in any subcommand, as the parser keeps only the last."""
 
     def resolve_command(self, ctx: Any, args: list[str]) -> Any:
         _refuse_repeats(self, ctx, args)
