@@ -32,6 +32,7 @@ LABEL_LISTS = ("enumstrings", "enumvalues")
 # Folders that sort a block's members, as an S7-1500's server makes them.
 _SECTIONS = frozenset(
     {"inputs", "outputs", "inouts", "static", "parameters", "parameterset", "params", "tuning"}
+    | {"gains"}
 )
 _LOOP_NUMBER = re.compile(r"(?i)(?:[a-z]{1,3}c[-_ ]?)?\d+[a-z]?")
 
@@ -103,7 +104,7 @@ class Members:
         }
         self._readings = {key: [readings[a] for a in at] for key, at in addresses.items() if at}
 
-    def __contains__(self, key: str) -> bool:
+    def __contains__(self, key: object) -> bool:
         return key in self._readings
 
     def all(self, *keys: str) -> list[Reading]:

@@ -1,6 +1,7 @@
 """Compares the loops that a server shows now with a configuration's, and with the memo's.
 
-A loop is known by its tags, as its name and every other key are the user's to change.
+A loop is known by its tags, as its name and every other key are the user's to change. Where a
+server has dealt its node ids out afresh, it is known by its place in the tree.
 """
 
 from collections import Counter, defaultdict
@@ -16,6 +17,10 @@ from loopwright.domain.controller import plain_mode
 _SIGNALS = ("pv", "op", "sp")
 _READ_FROM_THE_BLOCK = ("tags.", "controller.", "pv_unit", "op_unit")
 _BY_PLACE = ("name", "area")
+_RENUMBERED = (
+    "the server has renumbered its nodes, so loops here read other loops' tags; before the agent "
+    "runs, take over the tags below, or draft a new list and copy its tags columns"
+)
 _MAX_TOLD = 200  # characters of a value
 
 
@@ -57,6 +62,10 @@ class _Matcher:
             one == other or not self._tell_apart(str(one), str(other))
         )
 
+    def same_loop(self, loop: Found, keys: Keys) -> bool:
+        roles = (f"tags.{role}" for role in _SIGNALS)
+        return any(self.same(loop.keys[role], keys.get(role)) for role in roles)
+
     def match(
         self, found: Sequence[Found], loops: Mapping[str, Keys], prefix: str = ""
     ) -> dict[str, str]:
@@ -73,7 +82,7 @@ class _Matcher:
                 for name, theirs in users[role, self.key(address)]:
                     # A master that was joined by hand has its slave's output.
                     weight = 1 if role == "op" else 2
-                    shared[loop.keys["name"], name] += weight * self.same(address, theirs)
+                    shared[loop.name, name] += weight * self.same(address, theirs)
         matches: dict[str, str] = {}
         taken = set()
         for (ours, theirs), weight in shared.most_common():
@@ -92,15 +101,19 @@ def shared_loops(tour: Tour, configured: Mapping[str, Keys]) -> int:
 def compare(tour: Tour, configured: Mapping[str, Keys], memo: Mapping[str, Keys]) -> Comparison:
     """`configured` and `memo` hold the connection's loops by their names in the configuration."""
     matcher, result = _Matcher(tour), Comparison(dict(memo))
-    names, noted = matcher.match(tour.loops, configured), matcher.match(tour.loops, memo)
-    as_slaves = matcher.match(tour.loops, configured, "inner_")
+    placed = _renumbered(tour, matcher, memo)
+    names, noted, ousted = _identify(tour, matcher, configured, memo, placed)
+    as_slaves = {} if placed else matcher.match(tour.loops, configured, "inner_")
     gone = {name for name, keys in configured.items() if keys.get("tags.pv") in tour.missing}
+    gone |= ousted
+    for name in placed.keys() - noted.values() - configured.keys():
+        del result.memo[name]  # its tags are another loop's now
     unmatched = configured.keys() - names.values()
     gone &= unmatched
     # A loop whose tags have all moved, as to another namespace, still has its name on the server.
     by_servers_name = {memo.get(name, {}).get("name", name): name for name in sorted(gone)}
     for loop in tour.loops:
-        ours = loop.keys["name"]
+        ours = loop.name
         if ours not in names and ours not in noted and by_servers_name.get(ours) in unmatched:
             names[ours] = by_servers_name[ours]
             noted[ours] = names[ours]
@@ -111,7 +124,7 @@ def compare(tour: Tour, configured: Mapping[str, Keys], memo: Mapping[str, Keys]
     for ours in noted.keys() & names.keys():
         result.memo.pop(noted[ours], None)
     for loop in tour.loops:
-        ours = loop.keys["name"]
+        ours = loop.name
         if ours in names:
             name = names[ours]
             listed_as = noted.get(ours, name)
@@ -122,10 +135,60 @@ def compare(tour: Tour, configured: Mapping[str, Keys], memo: Mapping[str, Keys]
                 result.remarks.append(Remark("note", name, why))
         elif ours in noted:
             result.deleted.append(noted[ours])
+            result.memo |= {noted[ours]: loop.noted} if placed else {}
         elif ours not in as_slaves:
             result.new.append(loop)
     result.remarks += _losses(tour, configured, gone & unmatched, result)
+    known = ((loop, configured[names[loop.name]]) for loop in tour.loops if loop.name in names)
+    if placed and not all(matcher.same_loop(*pair) for pair in known):
+        result.remarks.insert(0, Remark("note", f"connections.{tour.connection.name}", _RENUMBERED))
     return result
+
+
+def _renumbered(tour: Tour, matcher: _Matcher, memo: Mapping[str, Keys]) -> dict[str, Found | None]:
+    """Empty, unless a loop's former tags now stand elsewhere and it has others.
+
+    Then it gives the loop that is at the place of each in the memo, or None if that is gone.
+    """
+    at_place = defaultdict(list)
+    for loop in tour.loops:
+        at_place[loop.draft.stem].append(loop)
+    uses = Counter(keys.get("place") for keys in memo.values())
+    seen = {variable.address for variable in tour.findings.survey.variables}
+    placed: dict[str, Found | None] = {}
+    has_moved = False
+    for name, keys in memo.items():
+        loops, is_reused = at_place[keys.get("place", "")], keys.get("tags.pv") in seen
+        if uses[keys.get("place")] == 1 and len(loops) <= 1 and (loops or is_reused):
+            placed[name] = next(iter(loops), None)
+            has_moved |= is_reused and any(not matcher.same_loop(loop, keys) for loop in loops)
+    return placed if has_moved else {}
+
+
+def _identify(
+    tour: Tour,
+    matcher: _Matcher,
+    configured: Mapping[str, Keys],
+    memo: Mapping[str, Keys],
+    placed: Mapping[str, Found | None],
+) -> tuple[dict[str, str], dict[str, str], set[str]]:
+    """Each found loop's name in the configuration and in the memo, and those without a place."""
+    own = {
+        keys[key]: name
+        for key in ("former_name", "name")
+        for name, keys in configured.items()
+        if keys.get(key) in placed
+    }
+    # The user may also have renamed a loop without a former_name.
+    by_pv = {keys.get("tags.pv"): name for name, keys in configured.items() if name not in memo}
+    for name in placed.keys() - own.keys():
+        own |= {name: by_pv[pv]} if (pv := memo[name].get("tags.pv")) in by_pv else {}
+    noted = {loop.name: name for name, loop in placed.items() if loop}
+    names = {ours: own[name] for ours, name in noted.items() if name in own}
+    rest, taken = [loop for loop in tour.loops if loop.name not in noted], set(own.values())
+    names |= matcher.match(rest, {n: keys for n, keys in configured.items() if n not in taken})
+    noted |= matcher.match(rest, {n: keys for n, keys in memo.items() if n not in placed})
+    return names, noted, taken - set(names.values())
 
 
 def _compare_loop(
@@ -188,13 +251,14 @@ def _losses(
     word = "is not on the server" if tour.connection.plugin == "opcua" else "was not heard"
     successors = defaultdict(list)
     for loop in result.new:
-        successors[loop.keys.get("description")].append(loop.keys["name"])
+        successors[loop.keys.get("description")].append(loop.name)
     reported = {remark.loop for remark in result.remarks if remark.kind == "changed"}
     for name, keys in configured.items():
         if keys.get("enabled") is False:
             continue
         if name in gone:
-            why = f"{keys['tags.pv']} {word}; delete the loop, or set enabled to false"
+            fate = word if keys["tags.pv"] in tour.missing else "is another tag now"
+            why = f"{keys['tags.pv']} {fate}; delete the loop, or set enabled to false"
             description = result.memo.get(name, keys).get("description")
             if description and len(heirs := successors[description]) == 1:
                 why += f". If {heirs[0]} has replaced it, also make this that loop's former_name"

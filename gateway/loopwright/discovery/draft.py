@@ -1,5 +1,6 @@
 """Drafts a loop from a function block: its tags, its controller, and notes for the engineer."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
 from pydantic import ValidationError
@@ -8,7 +9,7 @@ from loopwright.config.schema import Tags
 from loopwright.discovery import families
 from loopwright.discovery.blocks import Members, number_in
 from loopwright.discovery.families import INNER, SIGNALS_ONLY, Family
-from loopwright.discovery.modes import choose_mode
+from loopwright.discovery.modes import BIT_WORDS, CLEAR, choose_mode
 from loopwright.discovery.vendors import Described
 from loopwright.domain.controller import ControllerSettings, plain_mode
 from loopwright.domain.doubts import Doubt
@@ -41,6 +42,8 @@ class Draft:
     faults: list[str] = field(default_factory=list)
     unsettled: list[Doubt] = field(default_factory=list)
     """What blocks writing until an engineer has checked it. `notes` say why, in words."""
+    unknown_code: float | None = None
+    """Its mode, if that is a number whose meaning is in doubt."""
 
     def doubt(self, code: Doubt, why: str) -> None:
         """Mark something as unsure."""
@@ -53,8 +56,9 @@ class Draft:
         """Whether it takes its setpoint from a master now; None if its mode cannot tell."""
         mode, second = self.tags.get("mode"), self.tags.get("second_mode")
         if self.controller.get("auto_when") == "either" and second and second.value is not None:
-            return plain_mode(second.value) == 1
-        if mode and (isinstance(plain_mode(mode.value), str) or "cascade_modes" in self.controller):
+            return plain_mode(second.value) not in CLEAR
+        is_word = mode and isinstance(word := plain_mode(mode.value), str) and word not in BIT_WORDS
+        if mode and (is_word or "cascade_modes" in self.controller):
             return self._modes().follows(mode.value)
         return None
 
@@ -81,8 +85,8 @@ def signals_of(block: Members, family: Family) -> dict[str, list[Reading]]:
     return {role: readings for role, readings in found.items() if readings}
 
 
-def draft_loop(block: Members, family: Family) -> Draft:
-    """The loop of a block that has a setpoint, a measurement and an output."""
+def draft_loop(block: Members, family: Family, codes: Collection[float]) -> Draft:
+    """The loop of a block that has all three signals. `codes` are the modes of its whole make."""
     draft, described = Draft(block.block.stem, family.label, family), family.own(block)
     for role, (chosen, *others) in signals_of(block, family).items():
         draft.tags[role] = chosen
@@ -91,7 +95,7 @@ def draft_loop(block: Members, family: Family) -> Draft:
     if "inner_pv" in draft.tags:
         draft.doubt("cascade", "taken for a cascade; op must be the inner controller's output")
     _choose_gains(draft, block, described)
-    _choose_mode(draft, block, family, described)
+    _choose_mode(draft, block, family, described, codes)
     for role, names in families.UNITS.items():
         unit = block.text(*names).strip()
         if 0 < len(unit) <= _MAX_UNIT and unit.isprintable():
@@ -108,13 +112,17 @@ def _fault(role: str, reading: Reading) -> str:
     return "" if role.endswith("mode") or number_in(reading) is not None else "not a finite number"
 
 
-def _choose_mode(draft: Draft, block: Members, family: Family, described: Described) -> None:
+def _choose_mode(
+    draft: Draft, block: Members, family: Family, described: Described, codes: Collection[float]
+) -> None:
     preset = described.keys.get("preset") or family.shared.get("preset")
     modes = next((keys.get("auto_modes") for name, keys in PRESETS.items() if name == preset), None)
-    choice = choose_mode(block, family, ControllerSettings.model_validate({"auto_modes": modes}))
+    known = ControllerSettings.model_validate({"auto_modes": modes})
+    choice = choose_mode(block, family, known, codes)
     if choice.tags and draft.family is not family and isinstance(modes, tuple):
         draft.controller["auto_modes"] = list(modes)  # the preset went with the gains
     draft.tags |= choice.tags
+    draft.unknown_code = choice.unknown_code
     draft.controller |= choice.keys
     for why in (*choice.doubts, *(why for code, why in described.doubts if code == "mode")):
         draft.doubt("mode", why)
@@ -127,8 +135,8 @@ def _choose_mode(draft: Draft, block: Members, family: Family, described: Descri
         needs = any if controller.mode_rule == "either" else all
         if not needs(map(controller.is_automatic, values)):
             draft.notes.append(
-                "the present mode does not count as automatic, so the loop is not assessed; if it "
-                "is the normal mode, add it to controller.auto_modes"
+                "the present mode does not count as automatic, so the loop is not assessed now; "
+                "unless it is in manual, correct controller.auto_modes"
             )
 
 
@@ -181,6 +189,8 @@ def _doubt_gains(
     for code, why in described.doubts:
         if code != "mode":
             draft.doubt(code, why)
+    if band := block.number(*families.DEAD_BANDS):
+        draft.doubt("structure", f"it has a dead band of {band:g}, which advice does not allow for")
     filters = block.all("td") if "tv" in block else []
     for role, readings in () if draft.family.is_vendors else gains.items():
         if others := [reading for reading in readings[1:] if reading not in filters]:

@@ -4,13 +4,14 @@ A family gives the names of a block's members, and the function that reads the c
 and units from their values. Names are spelt as `names.key` gives them, the likeliest first.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Container, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from loopwright.discovery import vendors
 from loopwright.discovery.blocks import LABEL_LISTS, Members
 from loopwright.discovery.vendors import PV_RANGE, Described
+from loopwright.domain.recording import OWN_FORM_ROLES
 from loopwright.files.names import spellings
 
 Names = tuple[str, ...]
@@ -30,11 +31,16 @@ INNER = {"inner_sp": "innersp", "inner_pv": "innerpv", "op": "innerop", "inner_m
 ACTUAL_MODES = _names("modeactual modeblkactual actualmode actmode modeact modests modestatus")
 ACTUAL_BITS = _names("autact stsauto inauto isauto manact stsman inmanual")
 PLAIN_MODES = spellings("mode")
-AUTO_BITS = _names("autact stsauto inauto isauto auto automode")
+_USUAL_AUTO_BITS = _names("autact stsauto inauto isauto auto automode")
+AUTO_BITS = (*_USUAL_AUTO_BITS, "manauto")  # in other blocks than PIDFF it may mean the opposite
 CASCADE_BITS = _names("casrat stscasc")  # a plain "Cascade" may stay set in manual
-_USUAL_MANUAL_BITS = _names("manact stsman inmanual manon manual manualmode manmode man swm mo")
+_USUAL_MANUAL_BITS = _names(
+    "manact stsman inmanual manon manual manualmode manmode manctl man swm mo"
+)
 MANUAL_BITS = (*_USUAL_MANUAL_BITS, "reset")  # CODESYS's RESET holds the output too
-_MODES = _names("", *ACTUAL_MODES, *PLAIN_MODES, *AUTO_BITS, *CASCADE_BITS, *_USUAL_MANUAL_BITS)
+_MODES = _names(
+    "", *ACTUAL_MODES, *PLAIN_MODES, *_USUAL_AUTO_BITS, *CASCADE_BITS, *_USUAL_MANUAL_BITS
+)
 SWITCHES = {
     "proportional": _names("psel propsel"),
     "integral": _names("isel intsel"),
@@ -45,6 +51,7 @@ TARGET_MODES = _names(
     "normmode autocmd autoreq progautoreq operautoreq"
 )
 STAGED_GAINS = _names("ctrlparamsbackupgain")
+DEAD_BANDS = _names("deadband deadbw zcdeadband retainctrlparamsdeadzone deadzone db")
 VALVE_BLOCK = _names("readback ioout")
 UNITS = {
     "pv": _names("pvengineeringunits pvscaleunits"),
@@ -77,6 +84,8 @@ class Family:
     """Gives one loop's controller keys from its block's values."""
     reads: Names = ()
     """The further members that `own` reads of a vendor's block."""
+    fits: Callable[[str, Container[str]], bool] = lambda _stem, _members: True
+    """What a block's stem and members must show beside the marks."""
 
     @property
     def is_vendors(self) -> bool:
@@ -90,8 +99,7 @@ class Family:
 
 
 def _gains(proportional: str, integral: str, derivative: str) -> dict[str, Names]:
-    given = {"proportional": proportional, "integral": integral, "derivative": derivative}
-    return {role: _names(text) for role, text in given.items()}
+    return dict(zip(OWN_FORM_ROLES, map(_names, (proportional, integral, derivative)), strict=True))
 
 
 def _only(modes: str) -> dict[str, Any]:
@@ -105,6 +113,22 @@ def _signals(sp: str, pv: str, op: str) -> dict[str, Names]:
 
 _BY_NAMES = "The form and units are guessed from the gains' names alone: compare with the manual."
 _WITH_MODE = (*ACTUAL_MODES, *ACTUAL_BITS, "mode")
+_COMPACT_MARKS = _names(
+    "retainctrlparamsgain ctrlparamsgain ctrlparamsbackupgain sretrctrlgain tdfiltratio "
+    "scaledinput inputper"
+)
+_HONEYWELL = Family(
+    "honeywell",
+    "Honeywell PID",
+    (("k",), ("t1",)),
+    _gains("k", "t1", "t2"),
+    {"preset": "honeywell_tdc3000"},
+    "CTLEQN gives each loop's p_weight and d_weight. On Experion, set the preset "
+    "honeywell_experion and the form.",
+    actual_modes=_WITH_MODE,
+    own=vendors.tdc3000,
+    reads=_names("pveuhi pveulo oplolm ophilm pidform ctleqn gainopt"),
+)
 _BECKHOFF = (("setpointvalue",), ("actualvalue",))
 _PROPORTIONAL = "kp gain pgain proportional proportionalgain propgain kc p k"
 _BAND = "pb xp propband proportionalband"
@@ -116,8 +140,11 @@ FAMILIES = (
     Family(
         "siemens_pid_compact",
         "Siemens PID_Compact",
-        (_names("retainctrlparamsgain ctrlparamsbackupgain scaledinput inputper"), ("setpoint",)),
-        _gains("retainctrlparamsgain", "retainctrlparamsti", "retainctrlparamstd"),
+        (_COMPACT_MARKS, ("setpoint",)),
+        {
+            role: (*vendors.compact(name), f"sretrctrl{name}")
+            for role, name in zip(OWN_FORM_ROLES, ("gain", "ti", "td"), strict=True)
+        },
         {"preset": "siemens_pid_compact"},
         "State 3 is automatic. The gains are the active ones, Retain.CtrlParams; before any "
         "write_back, set up the staging area CtrlParamsBackUp as in docs/retuning.md.",
@@ -127,8 +154,8 @@ FAMILIES = (
         has_known_codes=True,
         own=vendors.pid_compact,
         reads=_names(
-            "retainctrlparamstdfiltratio retainctrlparamspweighting retainctrlparamsdweighting "
-            "retainctrlparamscycle configoutputlowerlimit configoutputupperlimit"
+            "configoutputlowerlimit configoutputupperlimit",
+            *vendors.compact("tdfiltratio", "pweighting", "dweighting", "cycle"),
         ),
     ),
     Family(
@@ -146,14 +173,14 @@ FAMILIES = (
     Family(
         "siemens_pcs7",
         "Siemens PCS 7 PIDConL",
-        (_names("normpvhigh diffgain autact manact mvhilim"), ("mv",), ("gain",), ("ti",)),
+        (_names("normpvhigh normpv diffgain autact manact mvhilim"), ("mv",), ("gain",), ("ti",)),
         _gains("gain", "ti", "td"),
         {"preset": "siemens_pcs7_pidconl"},
         "Gain refers to NormPV and NormMV, which are the spans.",
         _signals("sp", "pv pvout", "mv"),
         **_only("autact manact"),
         own=vendors.pidconl,
-        reads=_names("normpvlow normmvhigh normmvlow propfacsp difftofbk sampletime mvlolim"),
+        reads=_names("propfacsp difftofbk sampletime mvlolim", *vendors.NORM_MEMBERS),
     ),
     Family(
         "plantpax",
@@ -207,17 +234,17 @@ FAMILIES = (
         own=vendors.deltav,
         reads=_names("alpha structure pvscaleeu100 outscaleeu100 outscaleeu0 outlolim outhilim"),
     ),
-    Family(
-        "honeywell",
-        "Honeywell PID",
-        (("k",), ("t1",)),
-        _gains("k", "t1", "t2"),
-        {"preset": "honeywell_tdc3000"},
-        "CTLEQN gives each loop's p_weight and d_weight. A loop on Experion has its own preset.",
-        actual_modes=_WITH_MODE,
-        own=vendors.honeywell,
-        reads=_names("pveuhi pveulo oplolm ophilm pidform ctleqn gainopt"),
+    # It has a template of its own, as a mode of 1 is automatic here and may be manual on TDC 3000.
+    replace(
+        _HONEYWELL,
+        template="honeywell_experion",
+        label="Honeywell Experion PID",
+        shared={"preset": "honeywell_experion", "form": "series"},
+        settle="CTLEQN gives each loop's p_weight and d_weight. Check the form.",
+        own=vendors.experion,
+        fits=vendors.is_experion,
     ),
+    _HONEYWELL,
     Family(
         "yokogawa",
         "Yokogawa PID",
@@ -270,8 +297,9 @@ FAMILIES = (
         (("parakp",), ("parati",)),
         _gains("parakp", "parati", "paratd"),
         {"preset": "schneider_pidff"},
-        "The times are in milliseconds. Map MAN_AUTO as the mode, and give its auto_modes.",
+        "The times are in milliseconds. MAN_AUTO does not show tracking, which TR_S switches on.",
         _signals("sp", "pv", "out"),
+        modes=("manauto", *_MODES),
         own=vendors.pidff,
         reads=_names("parakd paraovsatt parapvdev paramixpar"),
     ),
@@ -323,7 +351,7 @@ FAMILIES = (
 SIGNALS_ONLY = FAMILIES[-1]
 _ENUMERATIONS = (*ACTUAL_MODES, *PLAIN_MODES, *_names("form structure pidform ctleqn gainopt"))
 VOCABULARY = frozenset(
-    {PV_RANGE, *INNER.values(), *VALVE_BLOCK, *UNITS["pv"], *UNITS["op"]}.union(
+    {PV_RANGE, *INNER.values(), *VALVE_BLOCK, *DEAD_BANDS, *UNITS["pv"], *UNITS["op"]}.union(
         *(family.names() for family in FAMILIES),
         *SWITCHES.values(),
         (name + labels for name in _ENUMERATIONS for labels in LABEL_LISTS),
@@ -331,6 +359,7 @@ VOCABULARY = frozenset(
 )
 
 
-def family_of(has: Callable[[str], bool]) -> Family:
+def family_of(stem: str, members: Container[str]) -> Family:
     """The first family whose marks a block has."""
-    return next(f for f in FAMILIES if all(any(map(has, group)) for group in f.marks))
+    marked = (f for f in FAMILIES if all(any(n in members for n in group) for group in f.marks))
+    return next(family for family in marked if family.fits(stem, members))

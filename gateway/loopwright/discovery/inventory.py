@@ -58,6 +58,11 @@ class Found:
     notes: list[str] = field(default_factory=list)
 
     @property
+    def name(self) -> str:
+        """What it is to be called."""
+        return str(self.keys["name"])
+
+    @property
     def noted(self) -> Keys:
         """Its keys and its place, for the memo."""
         return self.keys | {"place": self.draft.stem}
@@ -92,11 +97,11 @@ async def take_stock(
             )
     for master, (slave, *others) in slaves.items():
         if others:
-            told = ", ".join(loops[each].keys["name"] for each in (slave, *others))
+            told = ", ".join(loops[each].name for each in (slave, *others))
             loops[master].notes.append(f"it stands alone, as it has several slaves: {told}")
         else:
             _pair(loops[master], loops[slave], pairings[slave], wishes.sample_time is None)
-    return sorted(loops.values(), key=lambda loop: (loop.keys.get("area", ""), loop.keys["name"]))
+    return sorted(loops.values(), key=lambda loop: (loop.keys.get("area", ""), loop.name))
 
 
 def _found(name: str, draft: Draft, labels: Labels, sample_time: float | None) -> Found:
@@ -147,7 +152,7 @@ def _sample_time(kind: Kind, draft: Draft) -> float:
 
 
 def _pair(master: Found, slave: Found, pairing: Pairing, may_time: bool) -> None:
-    keys, name = master.keys, slave.keys["name"]
+    keys, name = master.keys, slave.name
     keys["inner_loop"] = name
     slave.notes.append(f"its master is {keys['name']}")
     if pairing.is_linked or pairing.seen is None:

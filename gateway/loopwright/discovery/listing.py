@@ -44,7 +44,7 @@ def short_configuration(
         area_level=tour.wishes.area_level,
         sample_time=tour.wishes.sample_time,
         templates={name: template.keys for name, template in templates.items()},
-        loops={loop.keys["name"]: loop.noted for loop in tour.loops},
+        loops={loop.name: loop.noted for loop in tour.loops},
     )
     return {
         list_file: new_list(listed, "," if decimal == "comma" else ".").encode(ENCODING),
@@ -102,8 +102,7 @@ def template_tables(
 
 def _mode_codes(loops: Iterator[Found]) -> list[str]:
     """The numbers of modes that are in doubt, as one line here can settle them for all loops."""
-    modes = (x.draft.tags.get("mode") for x in loops if "mode" in x.draft.unsettled)
-    codes = Counter(mode.value for mode in modes if mode and type(mode.value) is float)
+    codes = Counter(x.draft.unknown_code for x in loops if x.draft.unknown_code is not None)
     told = ", ".join(f"{spelt(code)} in {n}" for code, n in codes.most_common(_MODES_SHOWN))
     return wrapped(
         told

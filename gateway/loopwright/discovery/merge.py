@@ -136,7 +136,7 @@ def merge(
         files = grown | files if all(map(Path.exists, files)) else files | grown
     if new:
         require_loadable(files, path)
-    added = {loop.keys["name"]: old.noted for loop, old in zip(new, result.new, strict=True)}
+    added = {loop.name: old.noted for loop, old in zip(new, result.new, strict=True)}
     visited = Visited(
         roots=_roots(before, tour.roots),
         area_level=tour.wishes.area_level,
@@ -146,7 +146,7 @@ def merge(
     )
     configured.memo.connections[name] = visited
     files[memo_path(path)] = configured.memo.encoded()
-    remarks = [Remark("added", loop.keys["name"], _summary(loop)) for loop in new]
+    remarks = [Remark("added", loop.name, _summary(loop)) for loop in new]
     if name in configured.file.connections:
         needed = tour.findings.survey.settings.items()
         remarks += [Remark("note", f"connections.{name}", f"add {pair(*key)}") for key in needed]
@@ -192,16 +192,16 @@ def _dotted(table: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
 def _in_users_words(configured: Configured, tour: Tour, result: Comparison) -> list[Found]:
     """The new loops under names that are free, with slaves and areas as the user calls them."""
     taken = {str(t[key]) for t in configured.tables for key in ("name", "former_name") if key in t}
-    wanted = [loop.keys["name"] for loop in result.new]
+    wanted = [loop.name for loop in result.new]
     free = list(numbered([*taken, *wanted]))[len(taken) :]
     names = result.names | dict(zip(wanted, free, strict=True))
     known, areas = configured.loops(tour.connection.name), defaultdict(set)
     for loop in tour.loops:
-        if name := result.names.get(loop.keys["name"]):
+        if name := result.names.get(loop.name):
             areas[loop.keys.get("area")].add(known[name].get("area"))
     loops = []
     for loop in result.new:
-        keys = loop.keys | {"name": names[loop.keys["name"]]}
+        keys = loop.keys | {"name": names[loop.name]}
         if len(called := areas[keys.get("area")]) == 1 and all(called):
             [keys["area"]] = called
         slave = names.get(keys.get("inner_loop", ""))

@@ -4,6 +4,7 @@ A block that looks like a controller but lacks something is reported as a near m
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -19,7 +20,7 @@ _INPUT_OR_OUTPUT_BLOCK = re.compile(r"(?i)(?:^|/)A[IO]_?\d*$")
 _PREFIX = re.compile(r"(?i)[/_](?:val|inp|out|[a-z]?set)$")
 _QUALIFIER = re.compile(
     r"(?i)[/_ -]?(?:max|min|hi|lo|high|low|hh|ll|alarm|alm|limit|lim|sim|raw|last|prev|old|new"
-    r"|default|init|scale|backup)s?$"
+    r"|default|init|scale|backup|norm)s?$"
 )
 
 
@@ -54,7 +55,7 @@ async def search(
 
 def _is_promising(block: Block) -> bool:
     """Whether it is worth reading: it has two signals, or one and a family's marks."""
-    family = families.family_of(block.members.__contains__)
+    family = families.family_of(block.stem, block.members)
     roles = sum(any(name in block.members for name in names) for names in family.signals.values())
     return roles + bool(family.marks) >= 2
 
@@ -63,14 +64,19 @@ def _loops_and_near_misses(
     blocks: list[Block], readings: Mapping[str, Reading]
 ) -> tuple[list[Draft], list[str]]:
     stems = {block.stem for block in blocks} - {""}
-    of_vendors = {b.stem for b in blocks if families.family_of(b.members.__contains__).is_vendors}
+    of_vendors = {b.stem for b in blocks if families.family_of(b.stem, b.members).is_vendors}
+    read = [Members(block, readings) for block in blocks]
+    kinds = [(members, families.family_of(members.block.stem, members)) for members in read]
+    codes: dict[str, set[float]] = defaultdict(set)
+    for members, family in kinds:
+        if (code := members.number(*families.PLAIN_MODES)) is not None:
+            codes[family.template].add(code)
     drafts: list[Draft] = []
     misses: list[tuple[int, str, set[str]]] = []
-    for block in blocks:
+    for members, family in kinds:
+        block = members.block
         if (end := _QUALIFIER.search(block.stem)) and block.stem[: end.start()] in stems:
             continue  # such as FIC1.MAX_PV, FIC1.MAX_SP and FIC1.MAX_OUT
-        members = Members(block, readings)
-        family = families.family_of(members.__contains__)
         if not family.marks and _PREFIX.sub("", block.stem) in of_vendors:
             continue  # such as PSet_SP and PSet_CV of a PlantPAx block
         signals = signals_of(members, family)
@@ -86,7 +92,7 @@ def _loops_and_near_misses(
             text = f"{block.stem}: it has no gains, and looks like an output or another such block"
             misses.append((2, text, addresses))
         else:
-            drafts.append(draft_loop(members, family))
+            drafts.append(draft_loop(members, family, codes[family.template]))
     drafts = sorted(_distinct(drafts), key=lambda draft: draft.stem)
     used = {reading.address for draft in drafts for reading in draft.tags.values()}
     misses.sort(key=lambda miss: miss[:2])

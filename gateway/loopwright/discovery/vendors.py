@@ -4,7 +4,9 @@ Members are spelt as `names.key` gives them. docs/controllers.md names the sourc
 """
 
 import re
+from collections.abc import Container
 from dataclasses import dataclass, field
+from itertools import chain
 
 from loopwright.discovery.blocks import Members
 from loopwright.domain.doubts import Doubt
@@ -14,6 +16,9 @@ PV_RANGE = "pveurange"
 # process loop, and one in seconds is seldom longer.
 _LEAST_MILLISECONDS = 200
 _LEAST_LAG = 10  # the same for a filter's time
+_MOST_SECONDS = 5000  # an integral time above this is likelier in milliseconds
+_ENDS = (("high", "low"), ("hi", "lo"), ("max", "min"))
+NORM_MEMBERS = tuple(f"norm{of}{end}" for of in ("pv", "mv") for end in ("", *chain(*_ENDS)))
 _NO_SMOOTHING_TIME = "its derivative is smoothed, by a filter whose time is not known: give it"
 _ACTION = re.compile(r"\b([PID]{1,3}) (?:action )?on (error|PV)", re.IGNORECASE)
 
@@ -61,31 +66,37 @@ def _inverse(block: Members, name: str) -> float | None:
 def _iec_times(block: Members, integral: str, lag: str = "", scan: str = "") -> Described:
     """The units of times of the type TIME, which a gateway may have turned into seconds."""
     found, unit = Described(), 1e-3
-    if (
-        0
-        < (time := block.number(integral) or 0)
-        < max(_LEAST_MILLISECONDS, block.number(scan) or 0)
-    ):
+    time, cycle = block.number(integral) or 0, block.number(scan) or 0
+    # A TIME is a whole number of milliseconds.
+    if 0 < time < max(_LEAST_MILLISECONDS, cycle) or (0 < cycle < 1 and time < _MOST_SECONDS):
         found.keys |= {"integral_unit": "seconds", "derivative_unit": "seconds"}
-        found.doubt("form", f"an integral time of {time:g} is too short for ms: taken as seconds")
+        found.doubt("form", "the times are too short for milliseconds, and are taken as seconds")
         unit = 1.0
-    elif 0 < (block.number(scan) or 0) < 1 or 0 < (block.number(lag) or 0) < _LEAST_LAG:
+    elif 0 < cycle < 1 or 0 < (block.number(lag) or 0) < _LEAST_LAG:
         found.doubt("form", "the cycle or the filter is so short that the times may be in seconds")
     found.keys |= {"filter_time": _seconds(block, lag, unit), "scan": _seconds(block, scan, unit)}
     return found
 
 
+def compact(*names: str) -> tuple[str, ...]:
+    """Members of PID_Compact's Retain.CtrlParams, whose path a gateway may have shortened."""
+    return tuple(at + name for name in names for at in ("retainctrlparams", "ctrlparams", ""))
+
+
 def pid_compact(block: Members) -> Described:
     """Siemens PID_Compact."""
-    return Described(
+    found = Described(
         {
-            "filter_ratio": block.number("retainctrlparamstdfiltratio"),
-            "p_weight": block.number("retainctrlparamspweighting"),
-            "d_weight": block.number("retainctrlparamsdweighting"),
-            "scan": block.number("retainctrlparamscycle"),
+            "filter_ratio": block.number(*compact("tdfiltratio")),
+            "p_weight": block.number(*compact("pweighting")),
+            "d_weight": block.number(*compact("dweighting")),
+            "scan": block.number(*compact("cycle")),
             "op_limits": block.limits("configoutputlowerlimit", "configoutputupperlimit"),
         }
     )
+    why = "the gains are not under Retain.CtrlParams, so they may not be the active ones"
+    found.doubt("gains", why, "retainctrlparamsgain" not in block)
+    return found
 
 
 def cont_c(block: Members) -> Described:
@@ -107,8 +118,13 @@ def cont_c(block: Members) -> Described:
 
 def pidconl(block: Members) -> Described:
     """Siemens PCS 7 PIDConL."""
-    spans = block.span("normpvhigh", "normpvlow"), block.span("normmvhigh", "normmvlow")
-    found = _in_percent(block, *spans)
+    pv, mv = (
+        next(filter(None, (block.span(name + high, name + low) for high, low in _ENDS)), None)
+        for name in ("normpv", "normmv")
+    )
+    widths = block.number("normpv"), block.number("normmv")
+    found = _in_percent(block, pv or widths[0], mv or widths[1])
+    found.doubt("spans", "NormPV or NormMV is one number, which is taken for the span", any(widths))
     found.keys |= {
         "filter_ratio": _inverse(block, "diffgain"),
         "p_weight": block.number("propfacsp"),
@@ -205,19 +221,32 @@ def deltav(block: Members) -> Described:
     return found
 
 
-def honeywell(block: Members) -> Described:
-    """Honeywell's TDC 3000, or Experion, whose PID is a block such as PIDA inside a module."""
-    found = _in_percent(block, block.span("pveuhi", "pveulo"), 100.0)
-    found.keys["op_limits"] = block.limits("oplolm", "ophilm")
-    form, in_module = block.label("pidform"), re.search(r"(?i)[/_]PID\w?\d*$", block.block.stem)
-    if in_module and "pidform" not in block:
-        found.keys |= {"preset": "honeywell_experion", "form": "series"}
-        found.doubt("form", "taken for Experion by its name, and the series form is a guess")
-    elif form.startswith("ideal"):
+def is_experion(stem: str, members: Container[str]) -> bool:
+    """Whether a Honeywell PID is a block such as PIDA inside a module, and no point like PID101."""
+    return bool(re.search(r"(?i)[/_]PID(?:[A-Z]\d*|\d?)$", stem)) and "pidform" not in members
+
+
+def experion(block: Members) -> Described:
+    """Honeywell Experion."""
+    found = _honeywell(block)
+    found.doubt("form", "taken for Experion by its name, and the series form is a guess")
+    return found
+
+
+def tdc3000(block: Members) -> Described:
+    """Honeywell TDC 3000."""
+    found, form = _honeywell(block), block.label("pidform")
+    if form.startswith("ideal"):
         found.keys["form"] = "standard"
         found.doubt("form", "PIDFORM is ideal, which is taken for the standard form")
     elif not form.startswith("interact"):
         found.doubt("form", "PIDFORM is not shown as text, so the interactive form is a guess")
+    return found
+
+
+def _honeywell(block: Members) -> Described:
+    found = _in_percent(block, block.span("pveuhi", "pveulo"), 100.0)
+    found.keys["op_limits"] = block.limits("oplolm", "ophilm")
     equation = re.sub(r"^eq(?:uation)?[\W_]*", "", block.label("ctleqn"))
     if weights := {"a": (1, 1), "b": (1, 0), "c": (0, 0)}.get(equation):
         found.keys |= {"p_weight": weights[0], "d_weight": weights[1]}
@@ -258,7 +287,12 @@ def ctrl_pid(block: Members) -> Described:
 
 def codesys(block: Members) -> Described:
     """CODESYS Util PID and PID_FIXCYCLE."""
-    return Described({"scan": block.number("cycle"), "op_limits": block.limits("ymin", "ymax")})
+    found = Described({"scan": block.number("cycle"), "op_limits": block.limits("ymin", "ymax")})
+    is_long = (block.number("tn") or 0) >= _MOST_SECONDS
+    found.doubt("form", "TN is taken as seconds, but is so long that it may be in ms", is_long)
+    why = "MANUAL is not shown, and RESET alone does not tell manual"
+    found.doubt("mode", why, "reset" in block and "manual" not in block)
+    return found
 
 
 def pidff(block: Members) -> Described:

@@ -31,8 +31,8 @@ from loopwright.store.database import verify_database
 # publisher, against keeping the user waiting for a wrong address.
 _MIN_WAIT, _MAX_WAIT = 5.0, 30.0
 _NOT_AUTOMATIC = (
-    "does not count as automatic, so the loop is not assessed; if it is the normal mode, add it "
-    "to the controller's auto_modes"
+    "does not count as automatic, so the loop is not assessed now; unless it is in manual, "
+    "correct the controller's auto_modes"
 )
 
 
