@@ -5,11 +5,9 @@ The master takes that loop's tags and controller as its inner ones. The slave st
 
 from collections.abc import Mapping, Sequence
 
-from pydantic import ValidationError
-
 from loopwright.config.entry import Entry, Problem, Table
 from loopwright.config.schema import Tags
-from loopwright.domain.controller import ControllerSettings
+from loopwright.domain.controller import ControllerSettings, valid_controller
 from loopwright.domain.recording import (
     INNER_OWN_FORM_ROLES,
     OWN_FORM_ROLES,
@@ -99,7 +97,7 @@ def _joined(master: Table, slave: Table) -> Table:
         left_out |= {*_TUNING_ROLES}
     table = {f"inner_{key}": slave[key] for key in _INNER_KEYS if key in slave} | master
     table["tags"] = {role: address for role, address in tags.items() if role not in left_out}
-    if inner := _settings(slave.get("controller", {})):
+    if inner := valid_controller(slave.get("controller", {})):
         own = _part(master, "inner_controller")
         table["inner_controller"] = inner.as_slave().model_dump(exclude_none=True) | own
     table.pop("op_unit", None)
@@ -107,17 +105,10 @@ def _joined(master: Table, slave: Table) -> Table:
     doubts = [master.get("unsettled", []), slave.get("unsettled", [])]
     if all(isinstance(each, list) for each in doubts):
         table["unsettled"] = doubts[0] + [code for code in doubts[1] if code not in doubts[0]]
-    scale, outer = master.get("inner_scale", 1), _settings(master.get("controller", {}))
+    scale, outer = master.get("inner_scale", 1), valid_controller(master.get("controller", {}))
     if outer and isinstance(scale, int | float) and 0 < scale != 1:
         table["controller"] = _rescaled(outer, scale)
     return table
-
-
-def _settings(controller: object) -> ControllerSettings | None:
-    try:
-        return ControllerSettings.model_validate(controller)
-    except ValidationError:
-        return None
 
 
 def _rescaled(controller: ControllerSettings, scale: float) -> Table:

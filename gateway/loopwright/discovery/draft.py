@@ -11,14 +11,14 @@ from loopwright.discovery.blocks import Members, number_in
 from loopwright.discovery.families import INNER, SIGNALS_ONLY, Family
 from loopwright.discovery.modes import BIT_WORDS, CLEAR, choose_mode
 from loopwright.discovery.vendors import Described
-from loopwright.domain.controller import ControllerSettings, plain_mode
+from loopwright.domain.controller import ControllerSettings, plain_mode, valid_controller
 from loopwright.domain.doubts import Doubt
 from loopwright.domain.presets import PRESETS
 from loopwright.plugin import Reading
 
 # Characters, within what the configuration takes for an address and a unit.
 _MAX_ADDRESS = 990
-_MAX_UNIT = 20
+MAX_UNIT = 20
 # The controller keys without which the gains' values cannot be interpreted.
 _ESSENTIAL_KEYS = (
     *("preset", "form", "pv_span", "op_span"),
@@ -50,6 +50,11 @@ class Draft:
         self.notes.append(why)
         if code not in self.unsettled:
             self.unsettled.append(code)
+
+    @property
+    def full_controller(self) -> dict[str, object]:
+        """Its controller keys, with those of its family."""
+        return {**self.family.shared, **self.controller}
 
     @property
     def follows(self) -> bool | None:
@@ -98,7 +103,7 @@ def draft_loop(block: Members, family: Family, codes: Collection[float]) -> Draf
     _choose_mode(draft, block, family, described, codes)
     for role, names in families.UNITS.items():
         unit = block.text(*names).strip()
-        if 0 < len(unit) <= _MAX_UNIT and unit.isprintable():
+        if 0 < len(unit) <= MAX_UNIT and unit.isprintable():
             draft.units[f"{role}_unit"] = unit
     draft.faults = [f"{role}: {why}" for role, r in draft.tags.items() if (why := _fault(role, r))]
     return draft
@@ -129,7 +134,7 @@ def _choose_mode(
     if "inner_pv" in draft.tags and (inner := block.all(INNER["inner_mode"])):
         draft.tags["inner_mode"] = inner[0]
         draft.doubt("mode", "inner_mode must be the actual mode; set inner_controller.auto_modes")
-    controller = _controller({**draft.family.shared, **draft.controller})
+    controller = valid_controller(draft.full_controller)
     values = [reading.value for reading in choice.tags.values()]
     if controller and values and None not in values:
         needs = any if controller.mode_rule == "either" else all
@@ -154,7 +159,7 @@ def _choose_gains(draft: Draft, block: Members, described: Described) -> None:
         why = faults[0]
     elif not _is_valid_set(draft.tags | gains):
         why = "they are no whole set for this kind of loop"
-    elif unknown or not _controller({**family.shared, **essential}):
+    elif unknown or not valid_controller({**family.shared, **essential}):
         keys = " and ".join(f"controller.{key}" for key in unknown or essential)
         why = f"they mean nothing without {keys}, which the server does not give"
     elif not (why := described.unusable):
@@ -189,6 +194,10 @@ def _doubt_gains(
     for code, why in described.doubts:
         if code != "mode":
             draft.doubt(code, why)
+    for name in draft.family.numbers:
+        if name in block and block.number(name) is None:
+            why = f"{block.all(name)[0].address} is left out, as it holds no number"
+            draft.doubt("structure", why)
     if band := block.number(*families.DEAD_BANDS):
         draft.doubt("structure", f"it has a dead band of {band:g}, which advice does not allow for")
     filters = block.all("td") if "tv" in block else []
@@ -197,29 +206,22 @@ def _doubt_gains(
             draft.doubt("gains", f"{role} could also be {others[0].address}")
     if any((number_in(reading) or 0) < 0 for reading in gains.get("proportional", [])[:1]):
         _add_details(draft, {"signed_gains": True})
-    controller = _controller({**draft.family.shared, **draft.controller})
+    controller = valid_controller(draft.full_controller)
     if controller and controller.open_keys:
         keys = ", ".join(controller.open_keys)
         draft.doubt("structure", f"the server does not show {keys}; the data stand in for each")
 
 
 def _add_details(draft: Draft, details: dict[str, object]) -> None:
-    if _controller({**draft.family.shared, **draft.controller, **details}):
+    if valid_controller({**draft.full_controller, **details}):
         draft.controller |= details
         return
     for key, value in details.items():
-        if _controller({**draft.family.shared, **draft.controller, key: value}):
+        if valid_controller({**draft.full_controller, key: value}):
             draft.controller[key] = value
         else:
             why = f"controller.{key} is left out, as the block's {value} is no fit"
             draft.doubt("structure", why)
-
-
-def _controller(keys: dict[str, object]) -> ControllerSettings | None:
-    try:
-        return ControllerSettings.model_validate(keys)
-    except ValidationError:
-        return None
 
 
 def _is_valid_set(tags: dict[str, Reading]) -> bool:

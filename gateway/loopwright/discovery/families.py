@@ -52,6 +52,7 @@ TARGET_MODES = _names(
 )
 STAGED_GAINS = _names("ctrlparamsbackupgain")
 DEAD_BANDS = _names("deadband deadbw zcdeadband retainctrlparamsdeadzone deadzone db")
+_OPTIONS = _names("form structure pidform ctleqn gainopt")
 VALVE_BLOCK = _names("readback ioout")
 UNITS = {
     "pv": _names("pvengineeringunits pvscaleunits"),
@@ -91,6 +92,11 @@ class Family:
     def is_vendors(self) -> bool:
         """Whether it is one maker's block, whose members have fixed meanings."""
         return bool(self.reads)
+
+    @property
+    def numbers(self) -> Names:
+        """Those of `reads` that must hold a number."""
+        return tuple(name for name in self.reads if name not in (*_OPTIONS, "normpv", "normmv"))
 
     def names(self) -> set[str]:
         """Every member name that the family uses."""
@@ -349,7 +355,7 @@ FAMILIES = (
     ),
 )
 SIGNALS_ONLY = FAMILIES[-1]
-_ENUMERATIONS = (*ACTUAL_MODES, *PLAIN_MODES, *_names("form structure pidform ctleqn gainopt"))
+_ENUMERATIONS = (*ACTUAL_MODES, *PLAIN_MODES, *_OPTIONS)
 VOCABULARY = frozenset(
     {PV_RANGE, *INNER.values(), *VALVE_BLOCK, *DEAD_BANDS, *UNITS["pv"], *UNITS["op"]}.union(
         *(family.names() for family in FAMILIES),

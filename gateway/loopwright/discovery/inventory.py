@@ -5,8 +5,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from pydantic import ValidationError
-
 from loopwright.config.schema import DEFAULT_WINDOW_SAMPLES
 from loopwright.discovery.browser import Browser
 from loopwright.discovery.draft import Draft
@@ -15,7 +13,7 @@ from loopwright.discovery.links import linked_pairs
 from loopwright.discovery.naming import clean_names
 from loopwright.discovery.pairing import Pairing, pair_cascades
 from loopwright.discovery.search import Findings
-from loopwright.domain.controller import ControllerSettings
+from loopwright.domain.controller import ControllerSettings, valid_controller
 from loopwright.domain.doubts import Doubt
 from loopwright.domain.settings import Kind
 
@@ -105,11 +103,11 @@ async def take_stock(
 
 
 def _found(name: str, draft: Draft, labels: Labels, sample_time: float | None) -> Found:
-    controller = {**draft.family.shared, **draft.controller}
+    controller = draft.full_controller
     if (
         labels.span
         and "pv_span" not in controller
-        and _is_valid(controller | {"pv_span": labels.span})
+        and valid_controller(controller | {"pv_span": labels.span})
     ):
         controller["pv_span"] = labels.span
     kind = labels.kind(name)
@@ -134,14 +132,6 @@ def _found(name: str, draft: Draft, labels: Labels, sample_time: float | None) -
     if draft.tags["pv"].retained and sample_time is None:
         loop.notes.append("pv was not heard twice; sample_time must not be below its period")
     return loop
-
-
-def _is_valid(controller: Mapping[str, object]) -> bool:
-    try:
-        ControllerSettings.model_validate(controller)
-    except ValidationError:
-        return False
-    return True
 
 
 def _sample_time(kind: Kind, draft: Draft) -> float:
@@ -173,7 +163,7 @@ def _pair(master: Found, slave: Found, pairing: Pairing, may_time: bool) -> None
 def _following(slave: Found, pairing: Pairing) -> Mapping[str, object]:
     """The keys for the modes in which a slave follows, where its controller's would be wrong."""
     draft = slave.draft
-    own = ControllerSettings.model_validate({**draft.family.shared, **draft.controller})
+    own = ControllerSettings.model_validate(draft.full_controller)
     mode = draft.tags["mode"].value if "mode" in draft.tags else None
     if draft.follows is False and pairing.seen == "movement" and own.is_automatic(mode):
         # A program hands it its setpoint, in plain automatic.

@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from loopwright.assessment.diagnose.duty import kind_of
 from loopwright.discovery.blocks import Block, Members, group
 from loopwright.discovery.browser import Browser, Variable
+from loopwright.discovery.draft import MAX_UNIT
 from loopwright.discovery.naming import areas, folder_name, folders_above, own_parts
 from loopwright.discovery.search import Findings
+from loopwright.discovery.vendors import PV_RANGE
 from loopwright.domain.settings import Kind
 from loopwright.files.names import key, words
 
@@ -27,11 +29,9 @@ _SCALES = (
     *(("mins", "maxs"), ("normpvlow", "normpvhigh"), ("pvenglow", "pvenghigh")),
     *(("englow", "enghigh"), ("rangelow", "rangehigh"), ("pvrangelow", "pvrangehigh")),
 )
-_WIDTH = "pveurange"
-_VOCABULARY = frozenset((*_DESCRIPTIONS, *_AREAS, *_PV_UNITS, *_OP_UNITS, *_UNIT_WORDS, _WIDTH))
+_VOCABULARY = frozenset((*_DESCRIPTIONS, *_AREAS, *_PV_UNITS, *_OP_UNITS, *_UNIT_WORDS, PV_RANGE))
 _VOCABULARY = _VOCABULARY.union(*_SCALES)
-# Characters, as many as the configuration takes.
-_MAX_LABEL, _MAX_UNIT = 100, 20
+_MAX_LABEL = 100  # characters, as many as the configuration takes
 _MEMBERS_OWN_WORDS = re.compile(
     r"(?i)(the )?(pv|process (value|variable)|measure(ment|d value))\W*"
 )
@@ -191,12 +191,12 @@ def _first_text(members: Members, names: Iterable[str]) -> str:
 def _unit(members: Members, names: Iterable[str]) -> str:
     unit = _first_text(members, names)
     # Honeywell's UNIT is the number of a process unit.
-    return unit if len(unit) <= _MAX_UNIT and not unit.isdigit() else ""
+    return unit if len(unit) <= MAX_UNIT and not unit.isdigit() else ""
 
 
 def _range(members: Members) -> tuple[float | None, float | None]:
     for low, high in _SCALES:
         if span := members.span(high, low):
             return span, members.number(low)
-    width = members.number(_WIDTH)
+    width = members.number(PV_RANGE)
     return (width if width and width > 0 else None), None

@@ -8,7 +8,14 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from loopwright.discovery.blocks import Members
-from loopwright.discovery.families import AUTO_BITS, CASCADE_BITS, MANUAL_BITS, Family
+from loopwright.discovery.families import (
+    ACTUAL_MODES,
+    AUTO_BITS,
+    CASCADE_BITS,
+    MANUAL_BITS,
+    PLAIN_MODES,
+    Family,
+)
 from loopwright.domain.controller import ControllerSettings, plain_mode
 from loopwright.plugin import Reading
 
@@ -47,6 +54,9 @@ def choose_mode(
         for name in family.modes
         if name in block and name not in (*bits, *MANUAL_BITS, *CASCADE_BITS)
     ]
+    if not words and not bits:  # a program around a vendor's block may name its mode
+        usual = (name for name in (*ACTUAL_MODES, *PLAIN_MODES) if name not in family.targets)
+        words = [name for name in usual if block.label(name)]
     if words and (block.label(words[0]) or not sure_bits):
         name, choice = words[0], _by_word(block, words[0], family, known, codes)
     elif bits := sure_bits or bits:
@@ -78,10 +88,15 @@ def _by_bits(block: Members, bits: list[str]) -> tuple[str, ModeChoice]:
     automatic, cascade, manual = (
         [name for name in bits if name in kind] for kind in (AUTO_BITS, CASCADE_BITS, MANUAL_BITS)
     )
-    values = {plain_mode(block.all(name)[0].value) for name in bits}
-    in_words = bool(values & BIT_WORDS)
+    values = {name: plain_mode(block.all(name)[0].value) for name in bits}
+    in_words = not BIT_WORDS.isdisjoint(values.values())
+    doubts = []
+    held = [name for name in manual if values[name] in _SET]
+    if held and any(values[name] in _SET for name in (*automatic, *cascade)):
+        automatic, cascade, manual = [], [], held
+        doubts.append("its bits say both automatic and manual, and manual is believed")
     keys: dict[str, object] = {}
-    if in_words or -1 in values:
+    if in_words or -1 in values.values():
         keys["auto_modes"] = [1, "on" if in_words else -1]
     if automatic and cascade:
         chosen, keys["auto_when"] = [automatic[0], cascade[0]], "either"
@@ -90,7 +105,8 @@ def _by_bits(block: Members, bits: list[str]) -> tuple[str, ModeChoice]:
     else:
         chosen, keys = manual[:2], {"auto_modes": list(CLEAR) if in_words else [0]}
     readings = (block.all(name)[0] for name in chosen)
-    return chosen[0], ModeChoice(dict(zip(("mode", "second_mode"), readings, strict=False)), keys)
+    tags = dict(zip(("mode", "second_mode"), readings, strict=False))
+    return chosen[0], ModeChoice(tags, keys, doubts)
 
 
 def _by_word(

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from loopwright.domain.presets import DIRECT_MEANS_PV_MINUS_SP, OPEN_KEYS, PRESETS, PresetName
 from loopwright.domain.recording import LARGEST_VALUE
@@ -233,6 +233,14 @@ class ControllerSettings(BaseModel):
         if given is not None:
             return given
         return PRESETS[self.preset].get(key, default) if self.preset else default
+
+
+def valid_controller(keys: object) -> ControllerSettings | None:
+    """The settings of these keys, or None if they describe no controller."""
+    try:
+        return ControllerSettings.model_validate(keys)
+    except ValidationError:
+        return None
 
 
 def plain_mode(mode: Any) -> str | float | None:

@@ -61,6 +61,10 @@ def rows_of(path):
     return list(csv.DictReader(io.StringIO(path.read_text("utf-8-sig")), restval=""))
 
 
+def rows_of_german(path):
+    return list(csv.DictReader(path.read_text("utf-8-sig").splitlines()[1:], delimiter=";"))
+
+
 def save_in_german(path, rows):
     """With semicolons, decimal commas and a code page, a title, and no last line break."""
     text = io.StringIO()
@@ -173,6 +177,33 @@ def test_a_block_that_is_renamed_under_the_same_node_ids_is_the_same_loop(site, 
     renamed = {"FIC-7": {"name": "FIC-8", "former_name": "FIC-7"}}
     save_in_german(site.list, [row | renamed.get(row["name"], {}) for row in rows_of(site.list)])
     assert site.merge() == []
+
+
+def test_a_server_that_renumbers_its_nodes_keeps_its_loops(site, server):
+    gas = f"{site.root}.Gas"
+
+    def build(*names):
+        ids = itertools.count(800)
+        blocks = {n: {s: {"$value": 1, "$id": f"i={next(ids)}"} for s in SIGNALS} for n in names}
+        server.ask(add={gas: blocks})
+
+    def told():
+        return {(kind, text.partition(":")[0]) for kind, text in site.merge()}
+
+    build("FIC-10", "FIC-11", "FIC-12")
+    assert len(told()) == 3
+    rows = [row for row in rows_of(site.list) if row["name"] != "FIC-12"]
+    save_in_german(site.list, [*rows[:-1], rows[-1] | {"name": "Mine", "former_name": "FIC-11"}])
+    server.ask(remove=[f"{gas}.FIC-{n}" for n in (10, 11, 12)])
+    build("FIC-11", "FIC-12", "FIC-13")
+    lasting = {("note", "connections.dcs"), ("changed", "Mine"), ("vanished", "FIC-10")}
+    assert told() == lasting | {("added", "FIC-13")}
+    assert told() == lasting
+
+    moved = {f"tags.{r}": f"nsu=urn:plant;i={n}" for n, r in enumerate(("sp", "pv", "op"), 800)}
+    rows = [row | moved if row["name"] == "Mine" else row for row in rows_of_german(site.list)]
+    save_in_german(site.list, [row for row in rows if row["name"] != "FIC-10"])
+    assert told() == told() == set()
 
 
 def test_a_part_of_the_server_leaves_the_other_loops_alone(site, server):

@@ -71,7 +71,7 @@ class Found:
             connection="c",
             sample_time=1,
             tags={role: reading.address for role, reading in draft.tags.items()},
-            controller={**draft.family.shared, **draft.controller},
+            controller=draft.full_controller,
         )
         self.form = loop.controller.build()
         self.automatic = bool(mode_state(loop, "mode", values)) if loop.tags.mode else None
@@ -105,6 +105,11 @@ async def found(block, changes="", without="", slave=False):
         (FB41, "LMN_FAC=0.5 GAIN=-2", (-1, -0.05, 0), {}, ""),
         (FB41, "TI=20 TM_LAG=2 CYCLE=0.1", (2, 0.1, 0), {"filter_time": 2}, "form"),
         (FB41, "TI=300 TM_LAG=2 CYCLE=1", (2, 2 / 0.3, 0), {}, "form"),
+        (FB41, "TI=400 TM_LAG=2 CYCLE=0.1", (2, 0.005, 0), {"scan": 0.1}, "form"),
+        (FB41, "DEADB_W=0.5", (2, 0.1, 0), {}, "structure"),
+        (LOGIX, "DOE='Error'", (1, 0.05, 0), {}, "structure"),
+        (CODESYS, "TN=12000", (3, 0.00025, 1.5), {}, "form"),
+        (members("SP PV CV Gains.Kc=2 Gains.Ti=40 Gains.Td=5"), "", (2, 0.05, 10), {}, "form mode"),
         (PCS7, "", (1.5, 0.05, 6), {"filter_ratio": 0.2, "p_weight": 0.5, "d_weight": 0}, ""),
         (PCS7, "NormMV.High=400", (6, 0.2, 24), {}, ""),
         (DELTAV, "", (2.2, 2 / 90, 18), {}, ""),
@@ -141,6 +146,27 @@ async def test_tunings(block, changes, gains, law, doubts):
 
 
 @pytest.mark.parametrize(
+    ("block", "old", "new", "doubts"),
+    [
+        (COMPACT, "Retain.", "", {"gains"}),
+        (COMPACT, "Retain.CtrlParams.", "", {"gains"}),
+    ],
+)
+async def test_other_spellings_of_a_vendors_members(block, old, new, doubts):
+    usual, other = (
+        await found(block),
+        await found({k.replace(old, new): v for k, v in block.items()}),
+    )
+    assert (other.form, other.gains, other.doubts) == (usual.form, usual.gains.expected, doubts)
+
+
+async def test_a_norm_that_is_one_number_is_a_span_in_doubt():
+    ends = "NormPV.High NormPV.Low NormMV.High NormMV.Low"
+    loop = await found(PCS7, "NormPV=200 NormMV=100", ends)
+    assert (loop.gains, loop.doubts) == ((1.5, 0.05, 6), {"spans"})
+
+
+@pytest.mark.parametrize(
     ("block", "changes", "automatic"),
     [
         (LOGIX, "MO=true", False),
@@ -159,6 +185,12 @@ async def test_tunings(block, changes, gains, law, doubts):
         (CENTUM, "MODE='MAN'", False),
         (CODESYS, "MANUAL=true", False),
         (CODESYS, "RESET=true", False),
+        (CODESYS, "MANUAL=1 RESET=0", False),
+        (LOGIX, "SWM=0 MO=-1", False),
+        (LOGIX, "SWM='OFF' MO='ON'", False),
+        (LOGIX, "SWM='OFF' MO='OFF'", True),
+        (PIDE, "Auto=0 CasRat=-1", True),
+        (PIDE, "Auto='On' CasRat='Off' Manual='Off'", True),
     ],
 )
 async def test_modes_that_are_sure(block, changes, automatic):
@@ -177,6 +209,13 @@ async def test_modes_that_are_sure(block, changes, automatic):
         (TOOLBOX, "eMode=1", "", False),
         (members("fSetpointValue fActualValue fOut fManSyncValue eMode=1"), "", "", False),
         (LOGIX, "", "MO", True),
+        (LOGIX, "MO=2", "", True),
+        (CODESYS, "", "MANUAL", True),
+        (CODESYS, "Mode='Manual'", "MANUAL RESET", False),
+        (PIDE, "Manual=true", "", False),
+        (PIDFF, "MAN_AUTO=false", "", False),
+        (PIDFF, "MAN_AUTO=true", "", True),
+        (OWN, "ManCtl=true", "xManual", False),
         (PIDE, "", "CasRat", True),
         (FB41, "", "MAN_ON", None),
         (PCS7, "", "AutAct.Value ManAct.Value", None),
@@ -225,6 +264,23 @@ async def test_flat_names_are_read_as_a_tree_is(block):
     tree = await read(lambda name: f"FIC1>{name.replace('.', '>')}")
     assert await read(lambda name: f"FIC1_{name.replace('.', '_')}") == tree
     assert block is OWN or await read(lambda name: f"FIC1.{name.upper()}") == tree
+
+
+@pytest.mark.parametrize(
+    ("modes", "automatic"),
+    [
+        ({"A>PIDA": 1, "B>PIDA": 2, "C": 3}, [True, False, False]),
+        ({"A>PIDA": 1, "B>PIDA": 3}, [False, False]),
+        ({"A>PID101": 1}, [False]),
+    ],
+)
+async def test_honeywells_1_is_automatic_only_where_all_speaks_for_experion(modes, automatic):
+    block = {name: value for name, value in TDC.items() if name != "PIDFORM"}
+    values = {f"{at}>{k}": v for at, n in modes.items() for k, v in (block | {"MODE": n}).items()}
+    drafts = (await search(Tags("", **values), [], 1000, print)).loops.values()
+    assert [Found(draft, values).automatic for draft in drafts] == automatic
+    # Codes that the user gives to one system's template must not reach the other's loops.
+    assert len({draft.family.template for draft in drafts}) == 1 + ("C" in modes)
 
 
 def test_a_server_that_names_its_codes_is_believed(command, tmp_path):
