@@ -23,4 +23,4 @@ TO_CHECK: Mapping[Doubt, str] = {
 def how_to_settle(doubts: Iterable[Doubt]) -> str:
     """A clause that says what to check, and how to lift the block."""
     checks = (f"for {doubt!r}, check {TO_CHECK[doubt]}" for doubt in dict.fromkeys(doubts))
-    return f"{'; '.join(checks)}; then delete each from the loop's key unsettled"
+    return f"{'; '.join(checks)}; then delete each from unsettled, in the loop and in any slave"
