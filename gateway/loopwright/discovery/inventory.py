@@ -5,8 +5,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from pydantic import ValidationError
-
 from loopwright.config.schema import DEFAULT_WINDOW_SAMPLES
 from loopwright.discovery.browser import Browser
 from loopwright.discovery.draft import Draft
@@ -15,7 +13,7 @@ from loopwright.discovery.links import linked_pairs
 from loopwright.discovery.naming import clean_names
 from loopwright.discovery.pairing import Pairing, pair_cascades
 from loopwright.discovery.search import Findings
-from loopwright.domain.controller import ControllerSettings
+from loopwright.domain.controller import ControllerSettings, valid_controller
 from loopwright.domain.doubts import Doubt
 from loopwright.domain.settings import Kind
 
@@ -58,6 +56,11 @@ class Found:
     notes: list[str] = field(default_factory=list)
 
     @property
+    def name(self) -> str:
+        """What it is to be called."""
+        return str(self.keys["name"])
+
+    @property
     def noted(self) -> Keys:
         """Its keys and its place, for the memo."""
         return self.keys | {"place": self.draft.stem}
@@ -92,19 +95,19 @@ async def take_stock(
             )
     for master, (slave, *others) in slaves.items():
         if others:
-            told = ", ".join(loops[each].keys["name"] for each in (slave, *others))
+            told = ", ".join(loops[each].name for each in (slave, *others))
             loops[master].notes.append(f"it stands alone, as it has several slaves: {told}")
         else:
             _pair(loops[master], loops[slave], pairings[slave], wishes.sample_time is None)
-    return sorted(loops.values(), key=lambda loop: (loop.keys.get("area", ""), loop.keys["name"]))
+    return sorted(loops.values(), key=lambda loop: (loop.keys.get("area", ""), loop.name))
 
 
 def _found(name: str, draft: Draft, labels: Labels, sample_time: float | None) -> Found:
-    controller = {**draft.family.shared, **draft.controller}
+    controller = draft.full_controller
     if (
         labels.span
         and "pv_span" not in controller
-        and _is_valid(controller | {"pv_span": labels.span})
+        and valid_controller(controller | {"pv_span": labels.span})
     ):
         controller["pv_span"] = labels.span
     kind = labels.kind(name)
@@ -131,14 +134,6 @@ def _found(name: str, draft: Draft, labels: Labels, sample_time: float | None) -
     return loop
 
 
-def _is_valid(controller: Mapping[str, object]) -> bool:
-    try:
-        ControllerSettings.model_validate(controller)
-    except ValidationError:
-        return False
-    return True
-
-
 def _sample_time(kind: Kind, draft: Draft) -> float:
     """The kind's, unless the controller acts or its measurement is sent less often."""
     scan, period = draft.controller.get("scan"), draft.tags["pv"].interval / _JITTER
@@ -147,7 +142,7 @@ def _sample_time(kind: Kind, draft: Draft) -> float:
 
 
 def _pair(master: Found, slave: Found, pairing: Pairing, may_time: bool) -> None:
-    keys, name = master.keys, slave.keys["name"]
+    keys, name = master.keys, slave.name
     keys["inner_loop"] = name
     slave.notes.append(f"its master is {keys['name']}")
     if pairing.is_linked or pairing.seen is None:
@@ -168,7 +163,7 @@ def _pair(master: Found, slave: Found, pairing: Pairing, may_time: bool) -> None
 def _following(slave: Found, pairing: Pairing) -> Mapping[str, object]:
     """The keys for the modes in which a slave follows, where its controller's would be wrong."""
     draft = slave.draft
-    own = ControllerSettings.model_validate({**draft.family.shared, **draft.controller})
+    own = ControllerSettings.model_validate(draft.full_controller)
     mode = draft.tags["mode"].value if "mode" in draft.tags else None
     if draft.follows is False and pairing.seen == "movement" and own.is_automatic(mode):
         # A program hands it its setpoint, in plain automatic.
