@@ -1,7 +1,8 @@
 """This is one run of `loopwright assess`: read the files, assess, compare, print and save."""
 
+import itertools
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,7 +13,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from loopwright.cli import output, saving
 from loopwright.cli.batch import KilledError, assess_tasks
-from loopwright.cli.inputs import Problems, Reader, Request, Source, find_sources
+from loopwright.cli.inputs import Problems, Reader, Request, Source, Task, find_sources
 from loopwright.cli.league import describe_league
 from loopwright.domain.job import Outcome
 from loopwright.domain.plots import Plots
@@ -62,12 +63,16 @@ def survey(
         saving.check_file("--report", wanted.report, inputs)
     if wanted.models:
         saving.check_models(wanted.models, inputs)
-        if len(sources) > 1 and not saving.is_model_folder(wanted.models):
-            raise InputError("--save-model: one file holds one model; name a folder for several")
         if wanted.report and wanted.report.resolve() == wanted.models.resolve():
             raise InputError("--report and --save-model name the same path; give each its own")
 
-    loops = _assess(sources, request, problems, cluster)
+    tasks = Reader(request, problems).tasks(sources)
+    if wanted.models and len(sources) > 1 and not saving.is_model_folder(wanted.models):
+        # Several files may join into one loop, which only reading them shows.
+        if len(first := list(itertools.islice(tasks, 2))) > 1:
+            raise InputError("--save-model: one file holds one model; name a folder for several")
+        tasks = iter(first)
+    loops = _assess(sources, tasks, problems, cluster)
     groups = find_oscillation_sources(
         replace(loop.signature, origin=str(loop.path)) for loop in loops if loop.signature
     )
@@ -86,7 +91,7 @@ def survey(
 
 def _assess(
     sources: Sequence[Source],
-    request: Request,
+    tasks: Iterator[Task],
     problems: Problems,
     cluster: "WorkerSettings | None",
 ) -> list[_Assessed]:
@@ -99,7 +104,7 @@ def _assess(
         redirect_stdout=False,
         disable=not sys.stderr.isatty(),
     )
-    done, tasks = 0.0, Reader(request, problems).tasks(sources)
+    done = 0.0
     with progress, closing(assess_tasks(tasks, cluster)) as outcomes:
         bar = progress.add_task("", total=len(sources))
         for task, outcome in outcomes:

@@ -57,6 +57,16 @@ def test_a_folder_with_other_files_and_a_report(command):
     assert "there is no such file" in Path("out.html").read_text()
 
 
+def test_files_that_join_into_one_loop_save_one_model(command):
+    record("loop.csv")
+    table = np.genfromtxt("loop.csv", delimiter=",", names=True)
+    for role in ("sp", "pv", "op"):
+        part = np.c_[table["time"], table[role]]
+        np.savetxt(f"{role}.csv", part, delimiter=",", header=f"time,TIC1.{role}", comments="")
+    assert command("assess sp.csv pv.csv op.csv --save-model one.toml").status == 0
+    assert "[process]" in Path("one.toml").read_text()
+
+
 def test_a_saved_model_serves_as_the_model(command):
     record("loop.csv")
     (found,) = command("assess loop.csv --json --save-model models").objects
