@@ -103,7 +103,9 @@ def find_sources(paths: Sequence[Path], problems: Problems) -> list[Source]:
         if inside is None:
             sources.append(Source(path))
             continue
-        exports = [each for each in inside if _is_export(each)]
+        exports = [each for each in inside if _is_export(each, SUFFIXES)]
+        # Beside exports, a log is more likely a program's than a device's.
+        exports = exports or [each for each in inside if _is_export(each, [".log", ".jsonl"])]
         if skipped := sorted({each.name for each in inside} - {each.name for each in exports}):
             output.tell(f"{path}: skipped, being no exports: {listed(skipped, 5)}")
         if not exports:
@@ -112,10 +114,10 @@ def find_sources(paths: Sequence[Path], problems: Problems) -> list[Source]:
     return sources
 
 
-def _is_export(path: Path) -> bool:
+def _is_export(path: Path, suffixes: Sequence[str]) -> bool:
     hidden = path.name.startswith((".", "~$"))  # Excel keeps such a file beside an open one
     plain = Path(path.name.casefold().removesuffix(".gz"))
-    return plain.suffix in SUFFIXES and not hidden and path.is_file()
+    return plain.suffix in suffixes and not hidden and path.is_file()
 
 
 def _with_kind(settings: AssessmentSettings, name: str, tag: str) -> AssessmentSettings:

@@ -157,6 +157,11 @@ def _at_sample_time(
         note(f"the rate changes, so rows are taken every {own.step:g} s")
     if own.spread:
         note(f"rows share their time stamps, and are taken to be {own.step:g} s apart")
+    if own.rounded:
+        note(
+            f"the time stamps are rounded, and rows are taken to be {own.step:g} s apart; "
+            "if rows are missing instead, give the true --sample-time"
+        )
     if grid is not own:
         note(f"rows are {own.step:g} s apart, and one in {round(grid.step / own.step)} is taken")
     if missing := int((grid.rows == GAP).sum()):

@@ -230,7 +230,9 @@ def _drop_unusable(values: dict[str, Floats], columns: Mapping[str, Column], not
     for role in [role for role, signal in values.items() if np.isnan(signal).all()]:
         if role == "pv":
             raise columns[role].error("holds no values that are good; check --pv and the export")
-        note(f"{role} holds no values and is left out")
+        words = dict.fromkeys(cell for cell in columns[role].sample if kind_of(cell) == "text")
+        remedy = f"; write numbers, or ON and OFF, for {listed(words, 3)}" if words else ""
+        note(f"{role} holds no values and is left out{remedy}")
         del values[role]
     for needed, dependants in (
         (SINGLE_K_ROLES, SINGLE_K_ROLES),

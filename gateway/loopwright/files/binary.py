@@ -42,6 +42,10 @@ WORKBOOK_SIGNATURES = (_ZIP, _OLD_EXCEL)
 _MEMORY = (500 * MEGABYTE, 10)
 _TEXT = (50 * MEGABYTE, 5)
 _SECONDS = (5.0, 1 / MEGABYTE)  # of the processor, so that a busy machine refuses nothing
+_MOST_SHRINKAGE = 15  # a workbook that unpacks to more than so many times its size earns no more
+# The same for each byte of a Parquet file, which can hold any number of like cells in a few bytes.
+_PARQUET_CELLS = (5_000_000, 20)
+_PARQUET_TEXT = (200 * MEGABYTE, 100)
 _MOST_RESTARTS = 3
 _REMEDY = (
     "delete stray cells far from the data (Ctrl+End finds them) and columns of long texts, "
@@ -61,6 +65,7 @@ class _Sheet:
 def read_sheets(source: str, data: bytes, wanted: str | None) -> dict[str, Iterator[Row]]:
     """The rows of each sheet, or of the one `wanted`. A sheet's rows may raise FileError."""
     size = _unpacked_size(source, data) if data.startswith(_ZIP) else len(data)
+    size = min(size, _MOST_SHRINKAGE * len(data))
     memory, text, seconds = (base + size * more for base, more in (_MEMORY, _TEXT, _SECONDS))
     sheets: dict[str, _Sheet] = {}
     began = time.monotonic()
@@ -107,8 +112,10 @@ def _unpacked_size(source: str, data: bytes) -> int:
 
 def read_parquet(source: str, data: bytes) -> Table:
     """The file's columns, without the nested ones. Raises FileError."""
-    memory, seconds = (base + len(data) * more for base, more in (_MEMORY, _SECONDS))
-    request = (True, math.inf, data, memory, seconds, MAX_CELLS)
+    memory, seconds, most_cells, text = (
+        base + len(data) * more for base, more in (_MEMORY, _SECONDS, _PARQUET_CELLS, _PARQUET_TEXT)
+    )
+    request = (True, math.inf, data, memory, seconds, min(most_cells, MAX_CELLS), text)
     columns = []
     for event, name, content in _run(source, "Parquet file", request):
         if event == "unreadable":
@@ -130,7 +137,7 @@ def read_parquet(source: str, data: bytes) -> Table:
     raise FileError(
         source,
         "it takes far more memory or time than a Parquet file of its size should, and may be "
-        "damaged; save it again, without columns of long texts",
+        "damaged; save it again without constant columns and long texts, or as CSV",
     )
 
 

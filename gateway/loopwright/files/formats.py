@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-from loopwright.files import binary, delimited, header, traces
+from loopwright.files import binary, captures, delimited, header, traces
 from loopwright.files.read_options import Note, ReadOptions
 from loopwright.files.rows import Row, is_comment, take_head
 from loopwright.files.table import (
@@ -33,6 +33,9 @@ from loopwright.files.text_file import (
 
 Reader = Callable[[Note], Table]
 _GZIP = b"\x1f\x8b"
+_OTHER_PACKING = re.compile(rb"BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a")
+# What gzip may unpack to: a base, and so much for each byte. Logs shrink to a tenth or so.
+_UNPACKED = (15 * MEGABYTE, 40)
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "gb18030", "cp932", "cp949", "big5"]
 _NO_TEXT = "this is not a plain text file; export CSV, xlsx or Parquet"
 
@@ -47,6 +50,8 @@ def open_tables(path: Path, options: ReadOptions) -> dict[str, Reader]:
     source, data = str(path), read_bytes(path, MAX_BYTES)
     if data.startswith(_GZIP):
         data = _unpacked(source, data)
+    if _OTHER_PACKING.match(data):
+        raise NoLoopError(source, "it is packed in another way than with gzip; unpack it first")
     if data.startswith(binary.WORKBOOK_SIGNATURES):
         sheets = binary.read_sheets(source, data, options.sheet)
         return {name: partial(_table, source, rows, options) for name, rows in sheets.items()}
@@ -54,18 +59,24 @@ def open_tables(path: Path, options: ReadOptions) -> dict[str, Reader]:
         return {"": lambda _: binary.read_parquet(source, data)}
 
     def text(note: Note) -> Table:
-        rows = delimited.read_rows(source, as_utf8(source, data, options.encoding, note))
+        plain = captures.without_noise(data, note)
+        rows = delimited.read_rows(source, as_utf8(source, plain, options.encoding, note))
         return _table(source, rows, options, note)
 
     return {"": text}
 
 
 def _unpacked(source: str, data: bytes) -> bytes:
+    most = min(MAX_BYTES, _UNPACKED[0] + _UNPACKED[1] * len(data))
     with as_file_error(source, "gzip file"), gzip.GzipFile(fileobj=io.BytesIO(data)) as packed:
-        data = packed.read(MAX_BYTES + 1)
+        data = packed.read(most + 1)
     if len(data) > MAX_BYTES:
         raise FileError(
             source, f"more than {MAX_BYTES // MEGABYTE} MB when unpacked; export a shorter period"
+        )
+    if len(data) > most:
+        raise FileError(
+            source, "it unpacks to far more than a log of its size should; unpack it first"
         )
     return data
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from loopwright.files.read_options import Note
+from loopwright.files.rounded_clock import steady_slots
 from loopwright.files.table import Column
 from loopwright_models.arrays import Floats, Ints
 
@@ -24,6 +25,7 @@ _MOST_REPEATS = 0.1  # share of rows that may repeat a time before the stamps co
 # A faster rate is taken, and the slower rows are left out, if that gives so many times the samples.
 _FASTER_GAIN = 3
 _LEAST_ROWS = 100  # at that faster rate; an assessment needs as many
+_NEAR_MULTIPLE = 0.1  # a logger that waits a fixed time between rows runs up to so much slower
 _SAMPLE_TIMES = (1e-6, 1e7)  # seconds; outside these, the unit must be wrong
 
 
@@ -37,6 +39,8 @@ class Grid:
     resampled: bool = False
     spread: bool = False
     """Rows that share a coarse stamp were spread evenly."""
+    rounded: bool = False
+    """The stamps are uneven only for being rounded."""
     too_slow: int = 0
     """The number of rows that were left out for being logged at a slower rate."""
 
@@ -220,6 +224,8 @@ def timed_grid(
     """The grid of the rows in `order`."""
     intervals, changed = np.diff(times[order]), _changed(order, signals)
     clashes = int((changed & (intervals == 0)).sum())
+    if grid := _steady_grid(column, times, order, signals, sample_time):
+        return grid
     if not intervals.any() or clashes > max(1, _MOST_REPEATS * intervals.size):
         return _coarse_grid(column, times[order], order, sample_time)
     order = order[np.append(True, changed | (intervals > 0))]
@@ -231,6 +237,25 @@ def timed_grid(
     return replace(grid, rows=np.where(grid.rows == GAP, GAP, order[grid.rows]))
 
 
+def _steady_grid(
+    column: Column, times: Floats, order: Ints, signals: list[Floats], sample_time: float | None
+) -> Grid | None:
+    """The grid of a steady log with rounded stamps, unless `sample_time` says otherwise."""
+    ordered = (signal[order] for signal in signals)
+    steady = steady_slots(column, times[order], ordered, is_stated=sample_time is not None)
+    if steady is None or steady[0][-1] >= MAX_SAMPLES:
+        return None
+    slots, step = steady
+    if sample_time is not None and not whole_multiple(sample_time, step):
+        return None
+    counts = np.unique(times[order], return_counts=True)[1]
+    if counts[1] > 1 and np.ptp(counts[1:-1]) == 0:
+        return None  # equally many rows under every stamp give the step exactly
+    rows = np.full(slots[-1] + 1, GAP)
+    rows[slots] = order
+    return Grid(rows, _rounded_step(step), float(times[order[0]]), rounded=True)
+
+
 def whole_multiple(sample_time: float, step: float) -> int:
     """How many steps make the sample time, to within 1 %; 0 if no whole number does."""
     count = round(sample_time / step)
@@ -240,10 +265,14 @@ def whole_multiple(sample_time: float, step: float) -> int:
 def thinned(column: Column, grid: Grid, pv: Floats, sample_time: float | None) -> Grid:
     """Every so many samples, as `sample_time` asks. `pv` is the measurement on the grid."""
     every = 1 if sample_time is None else whole_multiple(sample_time, grid.step)
+    steps = (sample_time or 0) / grid.step
+    if not every and steps > 1.5 and abs(steps / round(steps) - 1) <= _NEAR_MULTIPLE:
+        every = round(steps)
     if not every:
         raise column.error(
             f"rows are {grid.step:g} s apart, but --sample-time says {sample_time:g}; give a whole "
-            "multiple, leave the option out, or give the column's unit with --time-unit"
+            f"multiple such as {math.ceil(steps) * grid.step:g}, leave the option out, "
+            "or give the column's unit with --time-unit"
         )
     if every == 1:
         return grid
@@ -278,7 +307,8 @@ def _coarse_grid(column: Column, times: Floats, order: Ints, sample_time: float 
         sample_time = float(f"{ticks.min() / counts[1]:.6g}")
     if sample_time is not None and ticks.size:
         lead = times - sample_time * np.arange(times.size)
-        if np.ptp(lead) <= ticks.min() * 1.001:
+        # A terminal stamps rows as they arrive, which may be in bursts.
+        if np.ptp(lead) <= np.quantile(ticks, 0.9, method="lower") * 1.001:
             return Grid(order, sample_time, float(lead.max()), spread=True)
     raise column.error(
         "many rows share a time; export one row a sample with finer time stamps or, "

@@ -32,17 +32,40 @@ def read_table(
             "no rows of numbers found; export at least two, "
             "in columns separated by commas, semicolons, tabs or spaces",
         )
+    while start + 1 < len(plain) and preamble.states_step(plain[start][1]):
+        start += 1  # LabVIEW's `delta t` has a number above every channel
     data = plain[start:]
     above = [row for row in head if row[0] < data[0][0]]
     widths = Counter(len(cells) for _, cells in data)
     usual = widths.most_common(1)[0][0]
     filled = max(_filled_width(cells) for _, cells in data if len(cells) == usual)
     headers = _names(above, usual, filled, options) or [str(n + 1) for n in range(max(widths))]
+    if len(headers) + 1 == filled and _lacks_index(headers, data):
+        headers.insert(0, "")
+    headers = _without_false_numbers(headers, options)
     # Some programs leave out the empty cells at the end of every row.
     ragged = sum(n for width, n in widths.items() if width != usual) > max(2, 0.1 * widths.total())
     least = 1 if ragged else min(usual, len(headers))
     columns = collect_columns(source, headers, itertools.chain(data, rest), least, note)
-    return Table(columns, preamble.time_base(above))
+    return Table(columns, preamble.time_base(above), preamble.tag(above))
+
+
+def _lacks_index(headers: list[str], data: list[Row]) -> bool:
+    """Whether the rows' numbers stand before the time without a header, as R writes them."""
+    try:
+        counts, times = ([float(cells[n]) for _, cells in data[:50]] for n in (0, 1))
+    except (ValueError, IndexError):
+        return False
+    is_counted = all(b - a == 1 for a, b in itertools.pairwise(counts))
+    return is_counted and names.is_time(headers[0]) and times == sorted(set(times))
+
+
+def _without_false_numbers(headers: list[str], options: ReadOptions) -> list[str]:
+    """Options that give numbers all count columns, unless every one of them is a header."""
+    given = {name for role, name in options.columns.items() if name.isdigit() and role != "sp"}
+    if given <= set(headers) or headers == [str(n + 1) for n in range(len(headers))]:
+        return headers
+    return ["" if name.isdigit() else name for name in headers] if given & set(headers) else headers
 
 
 def _filled_width(cells: list[str]) -> int:
@@ -122,8 +145,10 @@ def _split_again(cells: list[str], width: int, filled: int, *, at_spaces: bool) 
         text = re.sub(r"(?i)^[#%/\s]+(?:(?:columns|fields)\s*:\s*)?", "", text)
     for separator in "\t;|,":
         parts = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
-        if len(parts) > 1 and len(parts) >= filled and _filled_width(parts) <= width:
-            return parts
+        # A script may name more columns than it fills.
+        fits = _filled_width(parts) <= width or (remark and names.key(parts[0]) in ("time", "t"))
+        if len(parts) > 1 and len(parts) >= filled and fits:
+            return preamble.without_numbers(parts)
     if at_spaces:
         for parts in (re.split(r"\s{2,}|\t", text), re.findall(WORD, text)):
             if len(parts) == filled == len(_words(parts)):

@@ -1,5 +1,6 @@
 """Finds the files, or sheets, that each hold some of one loop's signals, as one file a tag does."""
 
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -12,6 +13,7 @@ from loopwright.files.mapping import Group
 from loopwright.files.read_options import Note, ReadOptions
 from loopwright.files.text_file import FileError
 
+_DATE_AFTER = re.compile(r"[ _.-]+(?:19|20)\d\d([-_.]?)[01]\d\1[0-3]\d[\dTZ _.-]*$")
 _Names = list[list[str]]
 """The signals' names on each sheet of a file."""
 
@@ -27,9 +29,19 @@ def _parts(
     parts = []
     for sheet, reader in sheets.items():
         with suppress(FileError):  # read alone, it has said or will say why
-            signals = [s for s in find_signals(reader(note), options, note) if s.time]
-            parts.append(_labelled(signals, sheet if len(sheets) > 1 else stem(path), options))
+            table = reader(note)
+            signals = [s for s in find_signals(table, options, note) if s.time]
+            label = _label(sheet if len(sheets) > 1 else stem(path), table.tag, options)
+            parts.append(_labelled(signals, label, options))
     return parts
+
+
+def _label(name: str, stated: str, options: ReadOptions) -> str:
+    """A file's or sheet's name or, if that says nothing, the tag within it or before its date."""
+    if _meaning(name) or any(mapping.candidates([name], each) for each in options.columns.values()):
+        return name
+    undated = _DATE_AFTER.sub("", name)
+    return stated or (undated if _meaning(undated) else name)
 
 
 def _meaning(name: str) -> names.Meaning | None:

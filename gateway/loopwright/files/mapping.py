@@ -11,6 +11,7 @@ from loopwright.files.validation import nearest
 
 OPTION_ROLES = ("sp", "pv", "op", "mode", "inner_sp", "inner_pv")
 _CONSTANT = re.compile(r"[-+]?(?:\d{1,30}(?:[.,]\d*)?|\.\d+)")
+_INDEX = re.compile(r"(?i)unnamed: 0|index|row")
 _COLUMN = re.compile(r"(?i)(?:col(?:umn)? ?)?([1-9][0-9]{0,3})")
 
 
@@ -84,7 +85,8 @@ def constant_setpoint(
     if pv.isdigit() and pv not in headers:
         others = (name for role, name in named.items() if role != "sp")
         taken = {place for name in others for place in candidates(headers, name, numbers)}
-        if set(candidates(headers, wanted, numbers)) - taken:
+        index = {n for n, name in enumerate(headers) if _INDEX.fullmatch(name)}
+        if set(candidates(headers, wanted, numbers)) - taken - index:
             return None
     return float(wanted.replace(",", "."))
 

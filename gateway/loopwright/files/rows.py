@@ -78,9 +78,9 @@ def collect_columns(
     numbers = np.concatenate(lines)
     if numbers.size < 2:
         raise NoLoopError(source, "fewer than two rows of data; export a longer period")
-    return [
-        Column(source, name, pl.concat(part, rechunk=True), numbers, number)
-        for number, (name, part) in enumerate(zip(headers, parts, strict=True), start=1)
+    return [  # each column's parts are let go at once, or the table would be held twice
+        Column(source, name, pl.concat(parts.pop(0), rechunk=True), numbers, number)
+        for number, name in enumerate(headers, start=1)
     ]
 
 
@@ -95,6 +95,6 @@ def _fitted_to_width(source: str, row: Row, width: int) -> Row:
         raise FileError(
             source,
             f"line {line} has {len(cells)} cells under {width} headers; "
-            "mend or remove the line, and put decimal commas in quotes",
+            "mend or remove the line, give every column a header, and put decimal commas in quotes",
         )
     return line, cells[:width] + [""] * (width - len(cells))

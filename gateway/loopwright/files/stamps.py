@@ -112,6 +112,7 @@ def _from_numbers(
 ) -> tuple[Floats, bool, bool]:
     """Seconds, whether they count from 1970, and whether they are a local clock's."""
     values, written = numbers.with_unit(column)
+    values = _past_overflow(values, note)
     if column.axis and column.axis.step:
         return values * column.axis.step, False, False
     known = np.unique(values[np.isfinite(values)])
@@ -142,6 +143,23 @@ def _from_numbers(
     if unit is None and names.key(column.name) != "time":
         note("the time has no unit and is read as seconds; --time-unit changes that")
     return values * (unit or 1.0), False, False
+
+
+def _past_overflow(counts: Floats, note: Note) -> Floats:
+    """A timer's counts, made to run on where it overflows its 16 or 32 bits."""
+    rows = np.flatnonzero(np.isfinite(counts))
+    steps = np.diff(counts[rows])
+    if not (steps < -(2**15)).any() or np.mean(steps > 0) < 0.9:
+        return counts
+    usual = np.median(steps)
+    for period in (2**16, 2**32):
+        overflows = (steps + period > 0) & (steps + period < 3 * usual) & (steps < -period / 2)
+        if overflows.any() and np.ptp(counts[rows]) < period:
+            note(f"the timer starts again after {period:,} counts, and is read as running on")
+            counts = counts.copy()
+            counts[rows[1:]] += period * np.cumsum(overflows)
+            break
+    return counts
 
 
 def _start(column: Column, options: ReadOptions, note: Note) -> float | None:

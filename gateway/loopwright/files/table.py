@@ -24,8 +24,8 @@ BAD_WORDS = (
     r"|fault|stale|timeout|offline|configure$|missing|unavailable$|unknown$)"
 )
 _BAD = re.compile(BAD_WORDS)
-_ON = "on true yes open opened active running enabled ein an auf wahr vrai marche"
-_OFF = "off false no closed close inactive stopped disabled aus zu falsch faux arrêt"
+_ON = "on true yes open opened active running enabled ein an auf wahr vrai marche high heat heating"
+_OFF = "off false no closed close inactive stopped disabled aus zu falsch faux arrêt low idle"
 STATES = dict.fromkeys(_ON.split(), 1.0) | dict.fromkeys(_OFF.split(), 0.0)
 _NUMBER = re.compile(
     r"""[='"($€£]{0,2}[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*+(?:[eE][-+]?\d+)?[-)"]?"""
@@ -34,7 +34,7 @@ _NUMBER = re.compile(
 _TIME = re.compile(
     r"\d:\d\d|^(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d\d){1,2})(?![\w-])"
     r"|^\d{8}[T _]\d{6}|^\d\d?[-. ]+[^\W\d]{3,9}[-., ]+\d{2,4}$|^[^\W\d]{3,9}\.? \d\d?,? \d{4}$"
-    r"|^\d{4}年"
+    r"|^\d{4}年|^\d{4}-\d\d-\d\d[_T]\d\d-\d\d-\d\d"
 )
 
 # Engineering judgements, which bound the memory that one file takes. The rows hold 81 days at 1 s.
@@ -125,6 +125,8 @@ class Table:
 
     columns: list[Column]
     stated: Axis = Axis()
+    tag: str = ""
+    """The tag that those lines name, as in a file for each tag."""
 
 
 def check_size(source: str, rows: int, columns: int) -> None:

@@ -16,6 +16,17 @@ from loopwright_models.arrays import Floats
 
 # TIA Portal puts the start after the unit: X(ms) [10.12.2014 20:36:13 141 UTC].
 _START_IN_HEADER = re.compile(r"(.+?) ?\[([^\[\]]+ \d\d?:\d\d:\d\d)(?:[ .,](\d{3}))?([^\[\]]*)\]")
+_CLOCK_PARTS = {
+    "Y": ("year",),
+    "M": ("month",),
+    "D": ("day",),
+    "h": ("hour", "hours", "hr", "hh"),
+    "m": ("minute", "minutes", "min", "mm"),
+    "s": ("second", "seconds", "sec", "ss"),
+}
+_TIMER = re.compile(
+    rf"(?:t|(?i:ts|ticks?|uptime|runtime|clock|stamp))_(?:{'|'.join(names.TIME_UNITS)})"
+)
 _UNIT_AFTER = r" ?[a-zµμ]+$"
 
 
@@ -28,6 +39,8 @@ def find_time_columns(
             note("--time is not used, as this kind of file says itself where its times are")
         return {n: _with_step(c, options, note) for n, c in marked.items()}, set(marked)
     columns = [_without_start(column) for column in table.columns]
+    if "time" not in options.columns and (parts := _clock_parts(columns)):
+        return {min(parts): _from_parts([columns[n] for n in parts])}, set(parts)
     written = [n for n, column in enumerate(columns) if column.kind == "time"]
     counted = [
         n
@@ -38,7 +51,7 @@ def find_time_columns(
         places = _named_time(columns, options.columns["time"])
     else:
         places = [n for n in written if _has_clock(columns[n])]
-        places = places or counted or written or _axes(columns)
+        places = places or counted or written or _axes(columns) or _unix_times(columns)[:1]
         # A column that says when the export was made never moves.
         places = [n for n in places if columns[n].cells.n_unique() > 1] or places[:1]
         if len(places) > 1 and not _each_has_own_signal(places, columns, {*written, *counted}):
@@ -46,6 +59,9 @@ def find_time_columns(
     pairs = [] if places else _pairs(columns)
     if not pairs or options.sample_time or options.time_unit or not _counts(columns[pairs[0]]):
         places = places or pairs or _unnamed_time(columns, options, note)
+    if not (places or options.sample_time or table.stated.step):
+        # Reading it shows the user which cell is no time.
+        places = [n for n, c in enumerate(columns) if c.kind == "text" and _is_called_time(c)][:1]
     found = {}
     for place in places:
         column = columns[place]
@@ -65,6 +81,35 @@ def find_time_columns(
         rows = Column(first.source, "", counts, first.lines, axis=table.stated)
         found[-1] = _with_step(rows, options, note)
     return found, {*written, *counted, *places, *pairs}
+
+
+def _clock_parts(columns: Sequence[Column]) -> list[int]:
+    """The columns of hour, minute and second, after those of year, month and day if any."""
+    places = {
+        part: n
+        for n, column in enumerate(columns)
+        for part, keys in _CLOCK_PARTS.items()
+        if names.key(column.name) in keys and column.kind == "number"
+        if all(
+            re.fullmatch(r"\d{1,4}" if part != "s" else r"\d\d?(\.\d+)?", c) for c in column.sample
+        )
+    }
+    others = [column for n, column in enumerate(columns) if n not in places.values()]
+    if not places.keys() >= set("hms") or any(
+        c.kind == "time" or (names.is_time(c.name) and _holds_times(c)) for c in others
+    ):
+        return []
+    return [places[part] for part in (_CLOCK_PARTS if len(places) == len(_CLOCK_PARTS) else "hms")]
+
+
+def _from_parts(parts: Sequence[Column]) -> Column:
+    *day, hour, minute, second = (part.cells.str.zfill(2) for part in parts)
+    cells = hour + ":" + minute + ":" + second.str.replace(r"^(\d\.)", "0${1}")
+    if day:
+        cells = (
+            day[0].str.replace(r"^(\d\d)$", "20${1}") + "-" + day[1] + "-" + day[2] + " " + cells
+        )
+    return replace(parts[0], name=" + ".join(part.name for part in parts), cells=cells)
 
 
 def _without_start(column: Column) -> Column:
@@ -111,9 +156,20 @@ def _axes(columns: Sequence[Column]) -> list[int]:
     def is_axis(name: str) -> bool:
         unit, key = re.search(r"[(\[](\w+)[)\]]$", name.casefold()), names.key(name)
         is_unit = len(key) > 1 and key in names.TIME_UNITS
+        is_unit = is_unit or bool(_TIMER.fullmatch(name))
         return is_unit or key in ("xvalue", "xaxis") or bool(unit and unit[1] in names.TIME_UNITS)
 
     return [n for n, c in enumerate(columns) if is_axis(c.name) and _spacing(c)]
+
+
+def _unix_times(columns: Sequence[Column]) -> list[int]:
+    """Columns of seconds since 1970 under a header such as `last_updated_ts`, in any order."""
+    return [
+        n
+        for n, column in enumerate(columns)
+        if names.words(column.name)[-1:] == ["ts"] and column.kind == "number"
+        if all(re.fullmatch(r"[12]\d{9}(\.\d+)?", cell) for cell in column.sample)
+    ]
 
 
 def _pairs(columns: Sequence[Column]) -> list[int]:
@@ -167,7 +223,8 @@ def _with_step(
 def _has_clock(column: Column) -> bool:
     # A spreadsheet's date is a time at midnight.
     return any(
-        re.search(r"[1-9]\d*:|:\d?[1-9]|\d[ T_]\d{6}|\d \d+\.\d\d\.", c) for c in column.sample
+        re.search(r"[1-9]\d*:|:\d?[1-9]|\d[ T_]\d\d-?\d\d-?\d\d|\d \d+\.\d\d\.", c)
+        for c in column.sample
     )
 
 
@@ -180,12 +237,16 @@ def _time_rank(column: Column) -> tuple[bool, bool, bool]:
     return "utc" in words, column.kind == "time" and _has_date(column), words[:1] == ["time"]
 
 
+def _is_called_time(column: Column) -> bool:
+    return names.key(column.name) in ("time", "timestamp", "tstamp", "datetime")
+
+
 def _holds_times(column: Column) -> bool:
     """Whether numbers under a header like a time's are times, which keep moving one way.
 
     `T` may be a temperature, and `Dead time` a setting.
     """
-    if names.key(column.name) in ("time", "timestamp", "tstamp", "datetime"):
+    if _is_called_time(column):
         return True
     if column.name.startswith("T") and names.key(column.name) in ("t", "ts"):
         return False

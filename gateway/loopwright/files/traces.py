@@ -1,4 +1,4 @@
-"""Reads the traces of CODESYS, TwinCAT Scope and LabVIEW, which are more than one plain table.
+"""Reads the traces of CODESYS, TwinCAT, LabVIEW and Tektronix, which are no plain tables.
 
 Each reader marks the time columns, so that a channel takes the nearest one before it.
 """
@@ -15,7 +15,7 @@ import polars as pl
 from loopwright.files import names
 from loopwright.files.read_options import Note, ReadOptions
 from loopwright.files.rows import Row, collect_columns
-from loopwright.files.table import Axis, Column, NoLoopError, Table, check_size
+from loopwright.files.table import Axis, Column, NoLoopError, Table, check_size, kind_of
 from loopwright.files.text_file import FileError
 from loopwright_models.arrays import Floats, Ints
 
@@ -31,6 +31,8 @@ def reader_for(head: list[Row]) -> TableReader | None:
     keys = {_key(cells) for _, cells in head}
     if any(map(_VARIABLE.fullmatch, keys)):
         return _codesys
+    if _tektronix_channels(head[0][1]):
+        return _tektronix
     if "name" in keys and keys & {_TWINCAT_START, "sampletime[ms]"}:
         return _twincat
     return _labview if {"***end_of_header***", "x_value"} <= keys else None
@@ -96,6 +98,32 @@ def _twincat(
             for label, column in zip(labels, columns, strict=True)
         ]
     )
+
+
+def _tektronix_channels(cells: list[str]) -> list[int]:
+    """The places at which the channels' blocks start, if this is such a file's first row."""
+    return [
+        place
+        for place, cell in enumerate(cells)
+        if cell.strip().lower() == "record length"
+        if all(kind_of(_value(cells, place + n)) == "number" for n in (3, 4))
+    ]
+
+
+def _tektronix(
+    source: str, head: list[Row], rest: Iterator[Row], options: ReadOptions, note: Note
+) -> Table:
+    """Each channel has three columns of settings beside its first times and values."""
+    places = _tektronix_channels(head[0][1])
+    width = places[-1] + 5
+    rows = ((line, cells[:width]) for line, cells in itertools.chain(head, rest))
+    table = collect_columns(source, [""] * width, rows, 5, note)
+    columns = []
+    for place in places:
+        stated = (_value(cells, place + 1) for _, cells in head if _value(cells, place) == "Source")
+        columns.append(replace(table[place + 3], name="time (s)", axis=Axis()))
+        columns.append(replace(table[place + 4], name=names.tidy(next(stated, ""))))
+    return Table(columns)
 
 
 @dataclass

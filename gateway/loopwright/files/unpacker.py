@@ -18,7 +18,7 @@ from typing import Any
 _LONGEST_CELL = 300  # characters; no name or number has more
 _BATCH_CELLS = 20_000
 # What each cell of a Parquet file adds to the allowance; several times what it takes.
-_CELL_BYTES, _CELL_SECONDS = 200, 2e-6
+_CELL_BYTES, _CELL_SECONDS = 100, 2e-6
 # A library that runs out of memory may wait for ever instead of failing, and so use no processor.
 _PATIENCE = 6  # times the processor's allowance, on the clock
 _Event = tuple[str, str, Any]
@@ -34,8 +34,10 @@ def _limit(memory: float, seconds: float) -> None:
             (resource.RLIMIT_DATA, memory),
             (resource.RLIMIT_CPU, seconds),
         ):
-            with suppress(ValueError, OSError):  # the user's own limit is lower already
-                resource.setrlimit(kind, (int(limit), resource.getrlimit(kind)[1]))
+            hard = resource.getrlimit(kind)[1]  # the user's own limit
+            soft = int(limit) if hard == resource.RLIM_INFINITY else min(int(limit), hard)
+            with suppress(ValueError, OSError):
+                resource.setrlimit(kind, (soft, hard))
 
 
 def _cell_text(cell: object) -> str:
@@ -87,7 +89,9 @@ def _workbook(
             yield "done", name, None
 
 
-def _parquet(data: bytes, memory: float, seconds: float, most_cells: int) -> Iterator[_Event]:
+def _parquet(
+    data: bytes, memory: float, seconds: float, most_cells: int, most_text: int
+) -> Iterator[_Event]:
     """Each column as text, in Arrow's format."""
     os.environ["POLARS_MAX_THREADS"] = "1"  # each thread's memory would count against the limit
     import polars as pl
@@ -108,7 +112,11 @@ def _parquet(data: bytes, memory: float, seconds: float, most_cells: int) -> Ite
                 name, series = f"{name} (s)", series.dt.total_microseconds() / 1e6
             elif series.dtype == pl.Time:
                 series = series.dt.to_string("%H:%M:%S%.f")
-            texts = series.cast(pl.String).fill_null("").str.head(_LONGEST_CELL).str.strip_chars()
+            texts = series.cast(pl.String).fill_null("")
+            lengths = texts.str.len_bytes().clip(0, _LONGEST_CELL).cast(pl.Int64)
+            if (most_text := most_text - int(lengths.sum())) < 0:
+                return
+            texts = texts.str.head(_LONGEST_CELL).str.strip_chars()
             saved = texts.to_frame("cells").write_ipc(None, compression="lz4")
             yield "column", name, (number, saved.getvalue())
     except (MemoryError, GeneratorExit):

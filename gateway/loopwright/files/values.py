@@ -30,8 +30,13 @@ _OPC_GOOD = (192, 255)  # OPC Data Access: a quality byte is good if its top two
 # blank a true zero.
 _LEAP_FACTOR = 10
 # The digits of numbers that stand for no value: all nines, and the ends of 16 and 32 bits, at any
-# scale. The -999.25 of well logs is one too.
-_SENTINEL = re.compile(r"-99+0*|9{3,}0*|-?(?:3276[78]|214748364[78])|6553[45]|429496729[45]|-99925")
+# scale. So are the -999.25 of well logs, the -127 of a DS18B20 that is cut off, and absolute zero.
+_SENTINEL = re.compile(
+    r"-99+0*|9{3,}0*|-?(?:3276[78]|214748364[78])|6553[45]|429496729[45]|-99925|-127|-27315"
+)
+_NO_TEMPERATURE = (-127.0, -273.15)
+_LEAST_REPEATS = 3  # of a number of no known form, to be a sentinel
+_LEAST_LEVELS = 20  # that the signal has otherwise, to be no switch
 
 
 class Numbers:
@@ -107,6 +112,7 @@ def _digits(column: Column) -> tuple[pl.Series, str]:
         return cells.set(~cells.str.contains("[0-9]"), ""), ""
     cells = cells.str.normalize("NFKC")  # full-width digits and hard spaces
     for pattern, replacement in (
+        (r"\s+(?:#|//).*$", ""),  # a remark after the row's last number
         (r"""^[='"$€£]+\s*|"$""", ""),
         ("[\u2212\u2013]", "-"),
         (r"([0-9])[\s'\u2019]([0-9]{3})", "${1}${2}"),
@@ -159,6 +165,8 @@ def sentinels(values: Floats, *, is_measured: bool) -> list[float]:
         if value <= -99 or value >= 999
         if _SENTINEL.fullmatch(f"{value:.12g}".replace(".", ""))
     ]
+    if is_measured:
+        codes += _far_repeats(known, distinct[~np.isin(distinct, codes)])
     others = known[~np.isin(known, codes)]
     if not codes or not others.any():
         return []
@@ -166,13 +174,31 @@ def sentinels(values: Floats, *, is_measured: bool) -> list[float]:
     leap = _LEAP_FACTOR * float(np.quantile(np.abs(np.diff(others, prepend=others[0])), 0.9))
 
     def least_distance(code: float) -> float:
-        if code <= -999 and f"{code}".startswith("-999"):
+        is_nines = code <= -999 and f"{code}".startswith("-999")
+        if is_nines or (is_measured and code in _NO_TEMPERATURE and low > -50):
             return float(0.5 * (high - low))
         if is_measured and distinct.size > len(codes) + 2:
             return float(3 * (high - low))
         return float(50 * max(-low, high))
 
     return [c for c in codes if max(low - c, c - high) > max(leap, least_distance(c))]
+
+
+def _far_repeats(values: Floats, levels: Floats) -> list[float]:
+    """The extremes that come again to the digit, with a wide void between them and the others.
+
+    A broken sensor reads the end of its range, which may be any number.
+    """
+    if levels.size <= _LEAST_LEVELS:
+        return []
+    low, high = levels[1], levels[-2]
+    void = max(3 * (high - low), 2 * max(-low, high))
+    return [
+        end
+        for end in levels[[0, -1]].tolist()
+        if (end <= -99 or end >= 999) and max(low - end, end - high) > void
+        if _LEAST_REPEATS <= (values == end).sum() < values.size / 2
+    ]
 
 
 def flagged(column: Column, note: Note) -> Flags:

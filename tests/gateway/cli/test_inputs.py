@@ -74,6 +74,12 @@ def test_files_are_joined_by_their_own_times_and_tags_and_keep_their_order(read)
     assert (loops["FIC1"].op.tolist(), loops["FIC2"].sp.tolist()) == (OP[4:20], SP)
 
 
+def test_logs_are_read_only_in_a_folder_without_other_exports(read, tmp_path):
+    assert list(read({"run.log": PLAIN})) == ["run"]
+    (tmp_path / "kiln" / "trend.csv").write_text(PLAIN)
+    assert [s.path.name for s in find_sources([tmp_path / "kiln"], Problems())] == ["trend.csv"]
+
+
 def test_two_tests_of_one_loop_stay_apart(read):
     test = "time,TIC4.PV,TIC4.OP\n" + rows("{s},{pv},{op}")
     assert list(read({"first.csv": test, "second.csv": test})) == ["first", "second"]
