@@ -49,6 +49,8 @@ def _lay_on_grid(times: Floats, sample_time: float | None) -> Grid:
     """The grid for times that ascend, and do not all repeat. ValueError if it is too long."""
     if _fits(times) and (grid := _row_for_row(times, _typical(times))):
         return grid
+    if sample_time and (grid := _with_lost_rows(times, sample_time)):
+        return grid
     kept = _fast_enough(times, sample_time)
     times, left_out = times[kept], times.size - kept.size
     if not _fits(times):
@@ -59,6 +61,22 @@ def _lay_on_grid(times: Floats, sample_time: float | None) -> Grid:
     grid = (_row_for_row(times, _typical(times)) if left_out else None) or _resample(times)
     rows = np.where(grid.rows == GAP, GAP, kept[grid.rows])
     return replace(grid, rows=rows, resampled=True, too_slow=left_out)
+
+
+def _with_lost_rows(times: Floats, step: float) -> Grid | None:
+    """The grid at a given step, of a log that loses rows too often to show that step itself."""
+    steps = np.diff(times) / step
+    strides = np.rint(steps)
+    if steps.size < _LEAST_ROWS or strides.min() < 1 or strides.sum() >= MAX_SAMPLES:
+        return None
+    if np.abs(steps - strides).max() > 0.2:
+        return None
+    is_single = strides == 1
+    if is_single.mean() < 0.3 or np.mean(is_single[1:] != is_single[:-1]) < 0.2:
+        return None  # long stretches at another step are a change of rate
+    rows = np.full(int(strides.sum()) + 1, GAP)
+    rows[np.append(0, np.cumsum(strides)).astype(np.int64)] = np.arange(times.size)
+    return Grid(rows, step, float(times[0]))
 
 
 def _typical(times: Floats) -> float:

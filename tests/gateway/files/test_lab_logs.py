@@ -129,8 +129,9 @@ def test_rounded_stamps_open_no_gaps_and_cost_no_rows(exports, step):
         ("{t:.1f}", 4.5, False, {}),
         ("{t}", 4.5, False, {"sample_time": 1}),
         ("{t}", 4, False, {}),
+        ("{t:.1f}", 2, False, {"sample_time": 1}),
     ],
-    ids=["the signal shows it", "the clock is finer", "the user says so", "a fixed count"],
+    ids=["the signal shows it", "the clock is finer", "the user says so", "a fixed count", "many"],
 )
 def test_rows_that_are_missing_at_an_even_pace_stay_gaps(exports, form, pace, is_ramp, options):
     times = [k + int(k / pace) for k in range(COUNT)]
