@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
+from loopwright.files import names
 from loopwright.files.read_options import Note
 from loopwright.files.rows import COMMENT
 from loopwright.files.table import kind_of
@@ -13,9 +14,10 @@ CLOCK = (
 # Python's way to print bytes, a list and a tuple.
 _WRAPPED = re.compile(r"b'(.*?)(?:\\[rn]){0,2}'|\[([^\[\]]*)\]|\(([^()]*)\)")
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
-_STAMPED = re.compile(rf"(?:\[({CLOCK})\]:?|({CLOCK}) ?-?>)[ \t]*(.*)")
+_STAMPED = re.compile(rf"(?:\[({CLOCK})\]:?|({CLOCK}) ?-?>)(?: +|\t)?(.*)")
 # After a mere space, only numbers that are clearly a list: 1,234.5 is none.
 _STAMPED_LIST = re.compile(rf"({CLOCK})()[ \t]+((?=.*\..*\.)[-+\d.]+(?:, ?[-+\d.]+)+)")
+_BLANK = " \r\n"  # a tab at either end stands for an empty cell
 _NOISE_BYTES = 2000  # that a board may send at another baud rate while it starts
 _MOST_NULS = 50
 
@@ -34,7 +36,7 @@ def without_noise(data: bytes, note: Note) -> bytes:
 
 def most_match(pattern: re.Pattern[str], lines: Sequence[str]) -> list[re.Match[str]]:
     """The matches of whole lines, if most lines match."""
-    found = [match for line in lines if (match := pattern.fullmatch(line.strip()[:5000]))]
+    found = [match for line in lines if (match := pattern.fullmatch(line.strip(_BLANK)[:5000]))]
     return found if 2 * len(found) > len(lines) else []
 
 
@@ -61,23 +63,20 @@ def stamp_splitter(
     def cells(text: str) -> list[str]:
         return text.split(separator.strip(" ") or None)
 
-    widths = sorted(len(cells(each[3])) for each in found)
+    width = sorted(len(cells(each[3])) for each in found)[len(found) // 2]
 
     def split(lines: Iterable[str]) -> Iterator[str]:
         in_data = False
         for line in lines:
-            parts = pattern.fullmatch(line.strip()[:100_000])
-            text = parts[3] if parts else line.strip()
-            if (
-                parts
-                and any(kind_of(cell) == "number" for cell in cells(text)[:3])
-                and (len(cells(text)) >= widths[len(widths) // 2] or in_data)
-            ):
+            parts = pattern.fullmatch(text := line.strip(_BLANK))
+            row = cells(text := parts[3] if parts else text)
+            is_wide = len(row) >= width and not COMMENT.match(text)
+            if parts and (is_wide or in_data) and "number" in map(kind_of, row[:10]):
                 in_data = True
                 yield f"{(parts[1] or parts[2]).replace(',', '.')}{separator}{text}\n"
             elif in_data:
                 yield "\n"
-            elif len(cells(text)) == widths[len(widths) // 2] and not COMMENT.match(text):
+            elif is_wide and (parts or len(row) == width or not names.is_time(row[0])):
                 yield f"stamp{separator}{text}\n"  # the device's header lacks the terminal's column
             else:
                 yield f"{text}\n"

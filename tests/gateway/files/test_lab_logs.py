@@ -56,6 +56,10 @@ LOGS = {
     "json": (rows('{{"time": {t}, "pid": {{"sp": {sp}, "pv": {pv}, "op": {op}}}}}'), {}),
     "remarks": ("time,sp,pv,op,note\n" + rows("{t},{sp},{pv},{op},Kp=2 Ki=3"), {}),
     "arrow": ("08:59:59.9 -> sp\tpv\top\n" + rows("{clock} -> {sp}\t{pv}\t{op}"), {}),
+    "empty cells at both ends": (
+        "08:59:59.9 -> a\tsp\tpv\top\tb\n" + rows("{clock} -> \t{sp}\t{pv}\t{op}\t"),
+        {},
+    ),
     "brackets": ("sp,pv,op\n" + rows("[{clock}] {sp},{pv},{op}"), {}),
     "tab and list": (rows("{clock}\t{sp},{pv},{op}"), {"columns": NUMBERED}),
     "bytes": (rows("b'{t},{sp},{pv},{op}\\r\\n'"), {"columns": NUMBERED}),
