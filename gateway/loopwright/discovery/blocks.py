@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 from loopwright.discovery.browser import Variable
 from loopwright.domain.controller import plain_mode
-from loopwright.domain.recording import LARGEST_VALUE
+from loopwright.domain.thresholds import LARGEST_VALUE
 from loopwright.files import names
 from loopwright.plugin import Reading
 

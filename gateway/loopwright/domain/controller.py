@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from loopwright.domain.presets import DIRECT_MEANS_PV_MINUS_SP, OPEN_KEYS, PRESETS, PresetName
-from loopwright.domain.recording import LARGEST_VALUE
+from loopwright.domain.thresholds import LARGEST_VALUE
 from loopwright_models.control.forms import (
     ControllerForm,
     DerivativeUnit,

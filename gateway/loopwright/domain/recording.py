@@ -11,8 +11,6 @@ import numpy as np
 
 from loopwright_models.arrays import Flags, Floats
 
-# Devices mark a fault with their largest number, 3.4e38 for a 32-bit float. No real value is near.
-LARGEST_VALUE = 1e30
 SIGNAL_ROLES = ("sp", "pv", "op", "inner_sp", "inner_pv")
 FURTHER_ROLES = ("running", "position", "feedforward")
 """These add to an assessment, and a fault in one costs the loop nothing else."""

@@ -4,7 +4,7 @@ import math
 import re
 
 from loopwright.domain.controller import plain_mode
-from loopwright.domain.recording import LARGEST_VALUE
+from loopwright.domain.thresholds import LARGEST_VALUE
 
 _RUNNING = "on run running started active inservice online enabled yes ein betrieb marche wahr vrai"
 _STOPPED = (

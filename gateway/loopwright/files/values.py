@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from loopwright.domain.recording import LARGEST_VALUE
+from loopwright.domain.thresholds import LARGEST_VALUE
 from loopwright.files.read_options import Note
 from loopwright.files.table import BAD_WORDS, STATES, Column, first_true, listed, quoted
 from loopwright_models.arrays import Flags, Floats

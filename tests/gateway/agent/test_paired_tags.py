@@ -13,7 +13,8 @@ from loopwright.assessment.pipeline import assess_loop
 from loopwright.config.load import load_config
 from loopwright.config.schema import LoopSettings
 from loopwright.domain.job import Job, Outcome
-from loopwright.domain.recording import LARGEST_VALUE, OWN_FORM_ROLES
+from loopwright.domain.recording import OWN_FORM_ROLES
+from loopwright.domain.thresholds import LARGEST_VALUE
 from loopwright.domain.writing import Writing
 from loopwright.errors import InputError
 from loopwright.plugin import Reading

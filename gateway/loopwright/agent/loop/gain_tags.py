@@ -12,7 +12,7 @@ from typing import TypeVar
 from loopwright.agent.loop.inputs import Inputs, as_number
 from loopwright.config.paired_tags import joined, pairs, switch_state
 from loopwright.config.schema import LoopSettings
-from loopwright.domain.recording import LARGEST_VALUE
+from loopwright.domain.thresholds import LARGEST_VALUE
 from loopwright.plugin import Source, Unconfirmed, Value, now
 from loopwright.retune.interlock import UnreachableError, number
 from loopwright.retune.record import Values, close, same

@@ -13,13 +13,13 @@ from loopwright.config.schema import LoopSettings
 from loopwright.domain.recording import (
     FURTHER_ROLES,
     GAIN_ROLES,
-    LARGEST_VALUE,
     PARTNER_OF,
     SECOND_MODES,
     SWITCHES,
 )
 from loopwright.domain.running import KNOWN_STATES, running_state
 from loopwright.domain.settings import AssessmentSettings
+from loopwright.domain.thresholds import LARGEST_VALUE
 from loopwright.plugin import Reading, Value
 from loopwright.retune.interlock import Bar
 from loopwright.retune.record import Values, close

@@ -6,7 +6,8 @@ It is apart from `drawing` because the agent imports it for the console, and mus
 import numpy as np
 
 from loopwright.domain.plots import Curve, Span, Trends, Unused
-from loopwright.domain.recording import LARGEST_VALUE, SIGNAL_ROLES, Recording
+from loopwright.domain.recording import SIGNAL_ROLES, Recording
+from loopwright.domain.thresholds import LARGEST_VALUE
 from loopwright_models.arrays import Flags, Floats
 
 POINTS = 1500  # judgement: a low and a high for about each pixel of a plot's width

@@ -9,10 +9,10 @@ from loopwright.assessment.diagnose.diagnosis import Diagnosis
 from loopwright.assessment.diagnose.duty import HORIZONS, kind_in_words, under_test
 from loopwright.assessment.signals.screen import Screened
 from loopwright.domain.job import Job
-from loopwright.domain.recording import LARGEST_VALUE, Recording
+from loopwright.domain.recording import Recording
 from loopwright.domain.result import Result
 from loopwright.domain.signature import Signature, Swing
-from loopwright.domain.thresholds import NO_RESONANCE
+from loopwright.domain.thresholds import LARGEST_VALUE, NO_RESONANCE
 from loopwright_models.arrays import Flags, Floats
 from loopwright_models.diagnose.oscillation import Oscillation, oscillations
 from loopwright_models.diagnose.phasor import Phasor, Trace, coherence, phasor, response

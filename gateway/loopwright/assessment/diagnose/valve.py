@@ -16,7 +16,8 @@ from typing import Literal
 import numpy as np
 
 from loopwright.assessment.signals.screen import Screened
-from loopwright.domain.recording import LARGEST_VALUE, Recording
+from loopwright.domain.recording import Recording
+from loopwright.domain.thresholds import LARGEST_VALUE
 from loopwright_models.arrays import Floats
 from loopwright_models.diagnose import valve_classifier
 from loopwright_models.diagnose.dead_band import PlayState

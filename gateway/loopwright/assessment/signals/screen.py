@@ -23,8 +23,8 @@ from loopwright.assessment.signals.service import (
 from loopwright.domain.controller import ControllerSettings
 from loopwright.domain.decision import Interruption, roughly
 from loopwright.domain.findings import Finding
-from loopwright.domain.recording import LARGEST_VALUE, SIGNAL_ROLES, Recording
-from loopwright.domain.thresholds import MOSTLY
+from loopwright.domain.recording import SIGNAL_ROLES, Recording
+from loopwright.domain.thresholds import LARGEST_VALUE, MOSTLY
 from loopwright_models.arrays import Flags, Floats
 from loopwright_models.diagnose.sensor import Texture, texture
 from loopwright_models.signals import leaky_sums, runs, without_spikes

@@ -11,7 +11,8 @@ from typing import Literal
 import numpy as np
 
 from loopwright.assessment.signals.screen import SHORTEST_SEGMENT, Screened
-from loopwright.domain.recording import LARGEST_VALUE, Recording
+from loopwright.domain.recording import Recording
+from loopwright.domain.thresholds import LARGEST_VALUE
 from loopwright_models.arrays import Flags, Floats
 from loopwright_models.identify.controller import explained_output
 from loopwright_models.identify.segment import StageSegment, starts_in_motion
