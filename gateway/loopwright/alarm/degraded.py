@@ -59,6 +59,8 @@ def _is_marginal(result: Result, threshold: float) -> bool:
     Its error is then mostly harmless or unavoidable, or a retune might not even lower its size by
     as much as the threshold asks of the variance.
     """
+    if result.spread and result.spread.harmful and result.spread.lead == result.loop:
+        return False  # its alarm stands for other loops too
     basis = result.decision.basis if result.decision else None
     if basis not in _BY_TUNING or (result.symptoms.baseline_ratio or 0.0) >= FAR_FROM_USUAL:
         return False

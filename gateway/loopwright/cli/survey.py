@@ -73,9 +73,7 @@ def survey(
             raise InputError("--save-model: one file holds one model; name a folder for several")
         tasks = iter(first)
     loops = _assess(sources, tasks, problems, cluster)
-    groups = find_oscillation_sources(
-        replace(loop.signature, origin=str(loop.path)) for loop in loops if loop.signature
-    )
+    groups = _compare(loops, problems)
     spreads = spreads_of(groups)
     loops = [replace(x, result=with_spread(x.result, spreads.get(x.result.loop))) for x in loops]
     results = [loop.result for loop in loops]
@@ -119,6 +117,16 @@ def _assess(
             else:
                 problems.add(task.path, where + output.describe_fault(outcome), 1)
     return loops
+
+
+def _compare(loops: Sequence[_Assessed], problems: Problems) -> list[Group]:
+    try:
+        return find_oscillation_sources(
+            replace(loop.signature, origin=str(loop.path)) for loop in loops if loop.signature
+        )
+    except Exception as error:  # each loop's own result is still worth having
+        problems.add_fault(loops[0].path, error)
+        return []
 
 
 def _print(results: Sequence[Result], wanted: Wanted) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from loopwright.domain.decision import Decision, roughly
 from loopwright.domain.findings import KINDS, Finding
 from loopwright.domain.result import GainSet, Result
-from loopwright.domain.spread import Group, Spread
+from loopwright.domain.spread import Group, Member, Spread
 from loopwright.domain.triage import concluded, has
 
 # The grounds of a verdict that an oscillation from elsewhere explains
@@ -31,8 +31,13 @@ _ROLLING = "too_much_integral", "lengthen_integral", "ease_integral"
 def spreads_of(groups: Iterable[Group]) -> dict[str, Spread]:
     """Each loop's part in the oscillation that concerns it most."""
     members = [member for group in groups for member in group.members]
-    members.sort(key=lambda m: (m.spread.role == "source", m.spread.lead == m.loop, m.spread.share))
-    return {member.loop: member.spread for member in members}
+    return {member.loop: member.spread for member in sorted(members, key=_concern)}
+
+
+def _concern(member: Member) -> tuple[bool, bool, float]:
+    """Other loops rely on the alarm of a harmful oscillation's lead."""
+    spread = member.spread
+    return spread.harmful and spread.lead == member.loop, spread.role == "source", spread.share
 
 
 def with_spread(result: Result, spread: Spread | None) -> Result:

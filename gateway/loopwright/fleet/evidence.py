@@ -1,8 +1,7 @@
 """Weighs the evidence on where a shared oscillation starts.
 
 Each sign adds to a loop's log odds of being the source, against a source outside all the loops.
-The weights are judgement. None but a faulty valve, or a proof, is enough by itself unless the loop
-also leads the others.
+The weights are judgement, and docs/oscillations.md explains each sign.
 
 References: Thornhill and Horch (2007), Advances and new directions in plant-wide disturbance
 detection and diagnosis, Control Engineering Practice 15(10). Thornhill (2005), Finding the source

@@ -7,6 +7,7 @@ from loopwright.config.schema import LoopSettings
 from loopwright.domain.decision import Decision
 from loopwright.domain.findings import Finding
 from loopwright.domain.result import Symptoms
+from loopwright.domain.spread import Spread
 from loopwright.plugin import Caller, Command
 from tests.support.links import report
 
@@ -125,6 +126,7 @@ def judged(verdict, basis, within=1.0, *, now=None, obstacle=None, **more):
     return {"verdict": verdict, "tolerance": 1, "decision": decision, "symptoms": symptoms} | more
 
 
+LEADING = Spread.model_construct(lead="A", harmful=True, suspects=(), answer="unclear")
 LOW = {"attainable_index": 0.2, "attainable_interval": (0.1, 0.3)}
 RESULTS |= {
     "t": judged("good", "tolerance", variance=0.5, **LOW),
@@ -135,6 +137,7 @@ RESULTS |= {
     "v": judged("degraded", "stiction", performance=1, findings=RESULTS["s"]["findings"]),
     "k": judged("degraded", "predictability", 0.93, performance=0.9),
     "K": judged("degraded", "predictability", performance=0.9, symptoms=Symptoms(baseline_ratio=3)),
+    "L": judged("degraded", "predictability", 0.93, performance=0.9, spread=LEADING),
     "j": judged("degraded", "index", 0.7, attainable_index=0.4, attainable_interval=(0.2, 0.6)),
     "J": judged("degraded", "index", 0.7, **LOW),
     "f": judged("unknown", "obstacle", obstacle="frozen", now="frozen"),
@@ -156,6 +159,7 @@ RESULTS |= {
         ("pppppppmmmm", {"interval": 500}, "unacknowledged"),
         ("pppppppmmmmmmm", {"interval": 500}, "returned"),
         ("zzzz", {}, "normal"),
+        ("LLL", {}, "unacknowledged"),
         ("ppzzzzp", {}, "unacknowledged"),
         ("tttuuu", {}, "normal"),
         ("tttuuu", {"variance_rise": 1.6}, "unacknowledged"),
