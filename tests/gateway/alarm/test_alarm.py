@@ -126,7 +126,9 @@ def judged(verdict, basis, within=1.0, *, now=None, obstacle=None, **more):
     return {"verdict": verdict, "tolerance": 1, "decision": decision, "symptoms": symptoms} | more
 
 
-LEADING = Spread.model_construct(lead="A", harmful=True, suspects=(), answer="unclear")
+LEADING = Spread.model_construct(
+    lead=report().result.loop, harmful=True, suspects=(), answer="unclear"
+)
 LOW = {"attainable_index": 0.2, "attainable_interval": (0.1, 0.3)}
 RESULTS |= {
     "t": judged("good", "tolerance", variance=0.5, **LOW),
