@@ -97,7 +97,9 @@ def weigh(group: list[Seen]) -> list[Case]:
         _compare_harmonics(active)
         _compare_onsets(active, period)
         _compare_predictions(active, period)
-    return sorted(cases, key=lambda case: (-case.odds, case.seen.signature.loop))
+    # Among equals a quick loop comes first, as a slow log hides its faults best.
+    cases.sort(key=lambda c: (c.seen.signature.dead_time or math.inf, c.seen.signature.loop))
+    return sorted(cases, key=lambda case: -case.odds)
 
 
 def _between(value: float, low: float, high: float) -> float:
