@@ -97,9 +97,13 @@ def weigh(group: list[Seen]) -> list[Case]:
         _compare_harmonics(active)
         _compare_onsets(active, period)
         _compare_predictions(active, period)
-    # Among equals a quick loop comes first, as a slow log hides its faults best.
-    cases.sort(key=lambda c: (c.seen.signature.dead_time or math.inf, c.seen.signature.loop))
-    return sorted(cases, key=lambda case: -case.odds)
+    return sorted(cases, key=_likeliest_first)
+
+
+def _likeliest_first(case: Case) -> tuple[float, float, str]:
+    """Among equals a quick loop comes first, as a slow log hides its faults best."""
+    signature = case.seen.signature
+    return -case.odds, signature.dead_time or math.inf, signature.loop
 
 
 def _between(value: float, low: float, high: float) -> float:

@@ -160,9 +160,8 @@ def work_list(ranked: Sequence[Result]) -> dict[str, list[Result]]:
     """The loops by what to do about them, the worst loop's job first."""
     jobs: dict[str, list[Result]] = {}
     for result in ranked:
-        if (action := action_of(result)) not in ("nothing", "mend_source") and not out_of_service(
-            result
-        ):
+        # A loop that is out of service has nothing to do, too.
+        if (action := action_of(result)) not in ("nothing", "mend_source"):
             jobs.setdefault(sentence(action_words(action)), []).append(result)
     return jobs
 

@@ -18,7 +18,8 @@ from loopwright.agent.io.connection import Connection
 from loopwright.agent.io.outlet import Outlet
 from loopwright.agent.loop.board import Board
 from loopwright.agent.loop.comparer import Comparer
-from loopwright.agent.loop.live_loop import LiveLoop, Ticker
+from loopwright.agent.loop.live_loop import LiveLoop
+from loopwright.agent.loop.ticker import Ticker
 from loopwright.agent.view import AgentView
 from loopwright.config.load import Config
 from loopwright.config.schema import LoopSettings

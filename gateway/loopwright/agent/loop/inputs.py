@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
 
 import numpy as np
 import structlog
 
+from loopwright.agent.loop.paired_inputs import PairedInputs, Taken
 from loopwright.agent.loop.signal_checks import FreezeDetector, RestTimes, StoppedClock
-from loopwright.config.paired_tags import joined, pairs, switch_state
+from loopwright.config.paired_tags import switch_state
 from loopwright.config.schema import LoopSettings
 from loopwright.domain.recording import (
     FURTHER_ROLES,
@@ -84,15 +84,6 @@ def too_seldom(loop: LoopSettings, role: str, reading: Reading) -> str | None:
     )
 
 
-class _Taken(NamedTuple):
-    """A reading as a number. `problem` says why, if that is NaN."""
-
-    number: float
-    stamp: float | None
-    problem: str
-    unreadable: bool
-
-
 class Inputs:
     """The state of one loop's input tags. Implements the `Signals` of interlock and tests."""
 
@@ -101,8 +92,7 @@ class Inputs:
     ) -> None:
         self._loop, self._clock = loop, clock
         addresses = {r: at for r, at in loop.tags.by_role().items() if r not in PARTNER_OF}
-        self._addresses, self._pairs = addresses, pairs(loop)
-        self._halves: dict[str, _Taken] = {}  # of pairs; kept in an outage, as one may not return
+        self._addresses, self._paired = addresses, PairedInputs(loop)
         self._last_mode: Value | None = None
         self._trusts_silence = silence_means_unchanged
         self.window = Window(addresses, loop.sample_time, loop.window_samples, addresses)
@@ -135,8 +125,8 @@ class Inputs:
         self._link_down: tuple[float, str] | None = None
         nothing = "nothing has arrived; check the address, and that the value is published"
         self._bad = {role: (clock(), nothing) for role in addresses if role not in _DISPENSABLE}
-        for role in self._bad.keys() & self._pairs:
-            second = getattr(loop.tags, self._pairs[role])
+        for role in self._bad.keys() & self._paired.partners:
+            second = getattr(loop.tags, self._paired.partners[role])
             self._bad[role] = clock(), f"from it or from {second}, {nothing}"
         self._stopped_at: float | None = None
         self._pv_excused_until = -math.inf
@@ -184,11 +174,10 @@ class Inputs:
         except ValueError as error:
             problem, unreadable = str(error), True
         stamp = reading.stamp if self._loop.clock == "source" else None
-        if role in self._pairs or role in PARTNER_OF:
-            self._halves[role] = _Taken(number, stamp, problem, unreadable)
-            if (whole := self._whole(role := PARTNER_OF.get(role, role))) is None:
+        if role in self._paired.partners or role in PARTNER_OF:
+            if not (whole := self._paired.take(role, Taken(number, stamp, problem, unreadable))):
                 return False
-            number, stamp, problem, unreadable = whole
+            role, (number, stamp, problem, unreadable) = whole
         if reading.interval and not self._seen_in_time:
             self._check_rate(role, reading)
         if stamp is not None and not math.isnan(number):
@@ -224,8 +213,7 @@ class Inputs:
             changes["controller"] = loop.controller.in_cascade()
         if loop.cascade:
             changes["inner_controller"] = loop.inner_controller.in_cascade()
-        switch = self._halves.get("derivative_switch")
-        if loop.tags.derivative_switch and not (switch and switch.number == 1):
+        if loop.tags.derivative_switch and not self._paired.is_on("derivative_switch"):
             changes["tuning"] = settings.tuning.model_copy(update={"derivative": False})
         return settings.model_copy(update=changes)
 
@@ -351,21 +339,6 @@ class Inputs:
             self.window.pasts,
             biases,
         )
-
-    def _whole(self, role: str) -> _Taken | None:
-        """An input that takes two tags, dated by the later; None until both have come."""
-        partner = self._pairs[role]
-        first, second = self._halves.get(role), self._halves.get(partner)
-        if first is None or second is None:
-            return None
-        stamp = (
-            None if first.stamp is None or second.stamp is None else max(first.stamp, second.stamp)
-        )
-        if math.isnan(second.number):
-            where = getattr(self._loop.tags, partner)
-            return second._replace(stamp=stamp, problem=f"of {where}, {second.problem}")
-        number = joined(self._loop, role, first.number, second.number)
-        return first._replace(number=number, stamp=stamp)
 
     def _change_service(self, now: float) -> None:
         """A stop begins or ends. What was not overdue at its start gets its grace period anew."""

@@ -1,13 +1,8 @@
-"""A live loop takes one control loop's readings, has them assessed and posts its report.
-
-The ticker gives every live loop its periodic tick, in which it notices lost data and due work.
-"""
+"""A live loop takes one control loop's readings, has them assessed and posts its report."""
 
 import asyncio
-import itertools
 import json
 import sqlite3
-from collections.abc import Collection
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
@@ -55,11 +50,6 @@ _LONGEST_STEP = 20  # samples; a longer step is a gap, and counts only this much
 _SLOWEST_START = 180.0  # seconds; the first start compiles
 _WORKER_PATIENCE = 30.0  # seconds
 _FAILURES_IN_A_ROW = 2
-_TICK = 0.25  # seconds
-# Engineering judgements, which keep a large plant's ticks from delaying its readings.
-_LOOPS_A_TICK = 100
-_MOST_TICKS_A_ROUND = 4
-_LONGEST_TURN = 0.005  # seconds of ticking before other tasks get a turn
 log = structlog.get_logger()
 
 
@@ -310,15 +300,20 @@ class LiveLoop:
 
     def _job(self, memory: bytes | None, weight: float | None) -> Job:
         """The job for a worker. The readings go beside it, as a snapshot."""
-        loop, writing = self.settings, self.supervisor.writing()
-        empty = Recording(loop.sample_time, np.zeros(0), units=loop.units)
-        job = Job(loop.name, empty, self.inputs.assessment(), self._model, memory, writing=writing)
-        job = replace(
-            job,
+        loop = self.settings
+        return Job(
+            loop.name,
+            Recording(loop.sample_time, np.zeros(0), units=loop.units),
+            self.inputs.assessment(),
+            self._model,
+            memory,
+            with_plots=self._with_plots,
+            writing=self.supervisor.writing(),
+            weight=weight,
+            warm=self._warm,
             bounds=replace(loop.testing.bounds, ends_early=loop.allow_test),
             tests=self.supervisor.tester.spans_in_window(),
         )
-        return replace(job, with_plots=self._with_plots, weight=weight, warm=self._warm)
 
     async def _assess(self, pool: Pool, timings: Timings) -> tuple[Outcome, bool]:
         """The outcome, and whether it counts for the alarm as one of new data."""
@@ -400,34 +395,3 @@ class LiveLoop:
         self._show(blank_result(self.settings, reason), "lost" if problem else "waiting")
         self.view.clear()
         self._post()
-
-
-class Ticker:
-    """Ticks every loop. In a large plant, those that write nothing take turns, once a second."""
-
-    def __init__(self) -> None:
-        self._shifts: list[list[LiveLoop]] = [[]]
-        self._pacer = Pacer(())
-
-    def serve(self, loops: Collection[LiveLoop]) -> None:
-        """Tick these loops from now on."""
-        writing = [loop for loop in loops if loop.settings.may_write]
-        advising = [loop for loop in loops if not loop.settings.may_write]
-        count = min(1 + len(advising) // _LOOPS_A_TICK, _MOST_TICKS_A_ROUND)
-        self._shifts = [writing + advising[shift::count] for shift in range(count)]
-        self._pacer = Pacer(loop.settings.interval for loop in loops)
-
-    async def run(self) -> NoReturn:
-        """Tick until cancelled."""
-        ticks = itertools.count()
-        while True:
-            await asyncio.sleep(_TICK)
-            moment = now()
-            for loop in self._shifts[next(ticks) % len(self._shifts)]:
-                if not loop.supervisor.paused:  # a gap of the agent's own making is no alarm
-                    loop.tick(moment, self._pacer)
-                else:
-                    loop.supervisor.tick_tests()
-                if now() - moment > _LONGEST_TURN:  # as when a lost link raises every alarm
-                    await asyncio.sleep(0)
-                    moment = now()

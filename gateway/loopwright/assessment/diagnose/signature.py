@@ -143,7 +143,8 @@ def _swing(
     op = lag = sp = amplification = None
     if (output := recording.controller_output) is not None:
         op = _trace(recording, _centred(output, screened, used & screened.automatic), period)
-        controller = response(phasor(_trace(recording, error, period), period), phasor(op, period))
+        deviation = wave if asked is None else phasor(_trace(recording, error, period), period)
+        controller = response(deviation, phasor(op, period))
         lag = (_LARGEST_LEAD - float(np.angle(controller, deg=True))) % 180 - _LARGEST_LEAD
     if asked is not None:
         sp = _trace(recording, asked, period)
